@@ -1,0 +1,18 @@
+"""Size limits, checked before any large allocation. docs/limits.md explains each."""
+
+FORMULA_CHARACTERS = 100_000
+FORMULA_NESTING = 30
+EXPANDED_TERMS = 5_000
+FIXED_COLUMNS = 5_000
+FIXED_FACTOR_LEVELS = 1_000
+DESIGN_CELLS = 500_000_000
+EFFECTS_PER_GROUP = 30
+QUADRATURE_EFFECTS = 4
+QUADRATURE_POINTS = 301
+QUADRATURE_NODES = 100_000
+LA2_BLOCK_ROWS = 10_000
+LA2_BLOCK_EFFECTS = 3_000
+QLPL_BLOCK_ROWS = 3_000
+# Past this many coupled effects the factorisation turns iterative; "exact" may go further.
+DENSE_EFFECTS = 4_000
+FORCED_DENSE_EFFECTS = 12_000

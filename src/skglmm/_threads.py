@@ -1,0 +1,108 @@
+"""Threads over fixed pieces of work, so that results never depend on how many there are."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import Any, TypeVar
+
+import joblib
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@cache
+def _cores() -> int:
+    return joblib.cpu_count()
+
+
+def _allowed_threads() -> int:
+    """BLAS's own limit carries joblib's and threadpoolctl's."""
+    limits = [_cores(), *(library.num_threads for library in _blas().lib_controllers)]
+    requested = os.environ.get("OMP_NUM_THREADS", "").split(",")[0]
+    if requested.isdigit() and int(requested) > 0:
+        limits.append(int(requested))
+    return min(limits)
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread while any fit runs; the last fit to end restores it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._threads = 1
+        self._limiter: Any = None
+
+    def __enter__(self) -> int:
+        with self._lock:
+            if self._users == 0:
+                self._threads = _allowed_threads()
+                self._limiter = _blas().limit(limits=1)
+            self._users += 1
+            return max(1, self._threads // self._users)
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._limiter.restore_original_limits()
+
+
+_serial_blas = _SerialBlas()
+
+
+@contextmanager
+def numerical_work() -> Iterator[None]:
+    """Provide threads to `parallel_map`, and let overflow show as values, not warnings."""
+    with _serial_blas as threads, np.errstate(all="ignore"):
+        pool = ThreadPoolExecutor(threads - 1) if threads > 1 else None
+        token = _pool.set(pool)
+        try:
+            yield
+        finally:
+            _pool.reset(token)
+            if pool is not None:
+                pool.shutdown(wait=False, cancel_futures=True)
+
+
+def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """Apply `function` to each item, in order. Calls nested in a parallel one run serially."""
+    pool = _pool.get()
+    if pool is None or len(items) < 2:
+        return [function(item) for item in items]
+    results: list[Any] = [None] * len(items)
+    pending = list(reversed(range(len(items))))
+
+    def drain() -> None:
+        with np.errstate(all="ignore"):
+            while True:
+                try:
+                    index = pending.pop()
+                except IndexError:
+                    return
+                results[index] = function(items[index])
+
+    helpers = [pool.submit(drain) for _ in range(min(pool._max_workers, len(items) - 1))]
+    token = _pool.set(None)
+    try:
+        drain()
+    finally:
+        _pool.reset(token)
+        pending.clear()  # on Ctrl-C, the helpers stop after their current item
+    for helper in helpers:
+        helper.result()
+    return results

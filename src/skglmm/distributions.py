@@ -1,0 +1,193 @@
+"""Laws of the random effects.
+
+A level's effects are ``scale * u``. The scale is what a fit estimates, and u has a law whose
+limit at scale 0 is proper, so that a zero variance is an ordinary point.
+"""
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
+
+import numpy as np
+from scipy import special
+
+from ._base import Array, Component, Numeric
+from ._special import Remainder
+
+__all__ = ["Beta", "Gamma", "Normal", "StudentT"]
+
+
+class Law(Component):
+    """Base class of the laws below."""
+
+    # The reported variance component over the squared scale.
+    _component_per_variance = 1.0
+
+    def _for_terms(self, groups: Sequence[str]) -> list["Law"]:
+        """The law of each random term."""
+        return [self] * len(groups)
+
+    def _quantile(self, probability: Array, scale: Numeric) -> Array:
+        raise NotImplementedError
+
+    def _moments(self, scale: Numeric) -> tuple[Numeric, Numeric, Numeric]:
+        """E v, Var v and log E exp(v), at positive scales; NaN or inf if there is none."""
+        raise NotImplementedError
+
+    def _sample(self, root: Array, shape: tuple[int, int], rng: np.random.Generator) -> Array:
+        """Draws by (effect, sample, level), for a term with the scale matrix root root'."""
+        return np.tensordot(root, rng.standard_normal((len(root), *shape)), 1)
+
+
+class Normal(Law):
+    """Normal effects, the default.
+
+    Examples
+    --------
+    >>> from skglmm import GLMMRegressor
+    >>> model = GLMMRegressor("x + (1 | g)", random_distribution=Normal())
+    """
+
+    name = "normal"
+
+    def _quantile(self, probability: Array, scale: Numeric) -> Array:
+        return scale * special.ndtri(probability)
+
+    def _moments(self, scale: Numeric) -> tuple[Numeric, Numeric, Numeric]:
+        return 0 * scale, scale**2, scale**2 / 2
+
+
+class StudentT(Law):
+    """Student t effects; the reported variance component is the squared scale.
+
+    Parameters
+    ----------
+    df : float, sequence of float, or dict
+        Degrees of freedom: one for all terms, one per term in formula order, or by group name.
+    shared_scale : bool, default=False
+        False gives each level its own t, which resists outlying groups. True makes all the
+        levels of a term one multivariate t, as in R's mcemGLM.
+
+    Examples
+    --------
+    >>> from skglmm import GLMMRegressor
+    >>> law = StudentT({"school": 4, "teacher": 10})
+    >>> model = GLMMRegressor(method="mcem", random_distribution=law)
+    """
+
+    name = "student_t"
+
+    def __init__(
+        self, df: float | Sequence[float] | Mapping[str, float], shared_scale: bool = False
+    ) -> None:
+        self.df = df
+        self.shared_scale = shared_scale
+
+    @property
+    def _df(self) -> float:
+        assert isinstance(self.df, Real)
+        return float(self.df)
+
+    def _for_terms(self, groups: Sequence[str]) -> list[Law]:
+        if isinstance(self.df, Mapping):
+            matches = set(self.df) == set(groups)
+            values = [self.df.get(group) for group in groups]
+        else:
+            values = np.ravel(self.df).tolist() * (1 if np.ndim(self.df) else len(groups))
+            matches = len(values) == len(groups)
+        if not matches:
+            raise ValueError(
+                f"StudentT's df={self.df!r} must be one number, or one for each of the random "
+                f"terms, whose groups are {list(groups)}."
+            )
+        laws: list[Law] = []
+        for value in values:
+            if not isinstance(value, Real) or not 0 < float(value) < np.inf:
+                raise ValueError(f"StudentT's df must be positive and finite; got {self.df!r}.")
+            laws.append(StudentT(float(value), self.shared_scale))
+        return laws
+
+    def _quantile(self, probability: Array, scale: Numeric) -> Array:
+        return scale * special.stdtrit(self._df, probability)
+
+    def _moments(self, scale: Numeric) -> tuple[Numeric, Numeric, Numeric]:
+        df = self._df
+        inflation = df / (df - 2) if df > 2 else np.inf
+        return scale * (0 if df > 1 else np.nan), scale**2 * inflation, scale * np.inf
+
+    def _sample(self, root: Array, shape: tuple[int, int], rng: np.random.Generator) -> Array:
+        mixing = rng.chisquare(self._df, (shape[0], 1) if self.shared_scale else shape)
+        return super()._sample(root, shape, rng) / np.sqrt(mixing / self._df)
+
+
+class ConjugateLaw(Law):
+    """A law for random intercepts with log density kernel(v) / scale² + constant."""
+
+    def _kernel(self, v: Numeric) -> Numeric:
+        """-v²/2 near zero."""
+        raise NotImplementedError
+
+    def _constant(self, component: Numeric, remainder: Remainder) -> Numeric:
+        """The normalising constant of u, less the normal law's, in Stirling remainders."""
+        raise NotImplementedError
+
+    def _sample(self, root: Array, shape: tuple[int, int], rng: np.random.Generator) -> Array:
+        scale = abs(root[0, 0])
+        uniform = rng.random((1, *shape))
+        return self._quantile(uniform, scale) if scale else 0 * uniform
+
+
+class Gamma(ConjugateLaw):
+    """v = log u, with u gamma of mean 1 and variance λ; λ is the reported component.
+
+    Examples
+    --------
+    >>> from skglmm import GLMMRegressor
+    >>> model = GLMMRegressor("(1 | g)", family="poisson", random_distribution=Gamma())
+    """
+
+    name = "gamma"
+
+    def _kernel(self, v: Numeric) -> Numeric:
+        return v - np.expm1(v)
+
+    def _constant(self, component: Numeric, remainder: Remainder) -> Numeric:
+        return -remainder(component)
+
+    def _quantile(self, probability: Array, scale: Numeric) -> Array:
+        u = special.gammaincinv(scale**-2.0, probability) * scale**2
+        return np.log(np.maximum(u, 1e-300))
+
+    def _moments(self, scale: Numeric) -> tuple[Numeric, Numeric, Numeric]:
+        shape = scale**-2.0
+        return special.digamma(shape) - np.log(shape), special.zeta(2, shape), 0 * scale
+
+
+class Beta(ConjugateLaw):
+    """v = logit u, with u ~ Beta(1/2λ, 1/2λ); λ is the reported component.
+
+    Examples
+    --------
+    >>> from skglmm import GLMMRegressor
+    >>> model = GLMMRegressor("(1 | g)", family="binomial", random_distribution=Beta())
+    """
+
+    name = "beta"
+    _component_per_variance = 0.25
+
+    def _kernel(self, v: Numeric) -> Numeric:
+        return 2 * (special.log_expit(v) + special.log_expit(-v) + np.log(4))
+
+    def _constant(self, component: Numeric, remainder: Remainder) -> Numeric:
+        return remainder(component) - 2 * remainder(2 * component)
+
+    def _quantile(self, probability: Array, scale: Numeric) -> Array:
+        shape = 2 / scale**2
+        tail = special.betaincinv(shape, shape, np.minimum(probability, 1 - probability))
+        return special.logit(np.maximum(tail, 1e-300)) * np.sign(0.5 - probability)
+
+    def _moments(self, scale: Numeric) -> tuple[Numeric, Numeric, Numeric]:
+        shape = 2 / scale**2
+        return 0 * scale, 2 * special.zeta(2, shape), -np.log1p(-np.minimum(1 / shape, 1))
+
+
+LAWS: dict[str, type[Law]] = {law.name: law for law in (Normal, Gamma, Beta)}

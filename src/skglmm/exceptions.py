@@ -1,0 +1,64 @@
+"""Warning classes, so that each kind can be filtered on its own.
+
+Examples
+--------
+>>> import warnings
+>>> from skglmm.exceptions import SingularFitWarning
+>>> with warnings.catch_warnings():
+...     warnings.simplefilter("ignore", SingularFitWarning)
+"""
+
+from sklearn.exceptions import ConvergenceWarning as _ScikitLearnConvergenceWarning
+
+__all__ = [
+    "AliasedColumnsWarning",
+    "ApproximationWarning",
+    "ConvergenceWarning",
+    "DataWarning",
+    "GLMMWarning",
+    "IdentifiabilityWarning",
+    "PluginWarning",
+    "PredictionWarning",
+    "SeparationWarning",
+    "SingularFitWarning",
+]
+
+
+class GLMMWarning(UserWarning):
+    """Base class of every warning that skglmm emits."""
+
+
+class ConvergenceWarning(GLMMWarning, _ScikitLearnConvergenceWarning):
+    """The fit stopped short of a solution. Also scikit-learn's ``ConvergenceWarning``."""
+
+
+class SingularFitWarning(GLMMWarning):
+    """A variance, a correlation or the dispersion lies on the edge of its range."""
+
+
+class AliasedColumnsWarning(GLMMWarning):
+    """Design columns that repeat earlier ones were given coefficient 0."""
+
+
+class SeparationWarning(GLMMWarning):
+    """The data push some fitted means to the edge of their range."""
+
+
+class IdentifiabilityWarning(GLMMWarning):
+    """The data cannot tell a variance from another parameter."""
+
+
+class ApproximationWarning(GLMMWarning):
+    """A quadrature rule or a Monte Carlo estimate is less accurate than it should be."""
+
+
+class DataWarning(GLMMWarning):
+    """The table was used as given, but looks like a mistake."""
+
+
+class PredictionWarning(GLMMWarning):
+    """A prediction needed a substitute: an unseen level, or a mean that does not exist."""
+
+
+class PluginWarning(GLMMWarning):
+    """A plugin could not be loaded, or claims a name that is taken."""

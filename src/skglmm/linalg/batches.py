@@ -1,0 +1,37 @@
+"""Connected components as padded batches, for methods that need a dense block for each."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._base import Array
+from .design import Factor, stable_order
+
+_BATCH_CELLS = 2**19
+
+
+def size_classes(sizes: Array) -> Iterator[Array]:
+    """Sets of components of nearly equal size, each small enough to hold its square blocks."""
+    classes = np.ceil(np.log(sizes) / np.log(1.2))
+    for value in np.unique(classes):
+        members = np.flatnonzero(classes == value)
+        count = max(1, _BATCH_CELLS // int(sizes[members].max()) ** 2)
+        for start in range(0, len(members), count):
+            yield members[start : start + count]
+
+
+class Members:
+    """The items of each component."""
+
+    def __init__(self, components: Factor) -> None:
+        self.sizes = np.bincount(components.codes)
+        self._order = stable_order(components.codes)
+        self._starts = np.cumsum(self.sizes) - self.sizes
+
+    def padded(self, components: Array) -> tuple[Array, Array]:
+        """Indices by (component, position), and which of them are real."""
+        sizes = self.sizes[components, None]
+        positions = np.arange(sizes.max())
+        return self._order[
+            self._starts[components, None] + np.minimum(positions, sizes - 1)
+        ], positions < sizes

@@ -1,0 +1,217 @@
+"""Z as gathers and per-level sums. It is never formed as a dense matrix."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from .._base import Array, Numeric
+
+
+class Factor:
+    """One grouping factor: each row's level, and its value for each effect.
+
+    Parameters
+    ----------
+    codes : ndarray of int
+        Each row's level; every level occurs.
+    n_levels : int
+    columns : list
+        For each effect its values by row, or None for an intercept.
+    is_sorted : bool
+        Whether `codes` never decreases.
+
+    Examples
+    --------
+    >>> factor = Factor(np.array([0, 1, 0]), 2, [None])
+    >>> factor.sum(np.array([1.0, 2.0, 3.0]))
+    array([4., 2.])
+    >>> factor.gather(np.array([5.0, 7.0]))
+    array([5., 7., 5.])
+    """
+
+    def __init__(
+        self, codes: Array, n_levels: int, columns: list[Array | None], is_sorted: bool = False
+    ) -> None:
+        self.codes = codes
+        self.n_levels = n_levels
+        self.columns = columns
+        self.n_effects = len(columns)
+        self._is_sorted = is_sorted
+
+    @cached_property
+    def _starts(self) -> Array:
+        return np.searchsorted(self.codes, np.arange(self.n_levels))
+
+    @cached_property
+    def _incidence(self) -> sparse.csr_array:
+        n = len(self.codes)
+        return sparse.csr_array((np.ones(n), self.codes, np.arange(n + 1)), (n, self.n_levels))
+
+    def sum(self, values: Array) -> Array:
+        """Per-level sums over the last axis."""
+        if self._is_sorted:
+            return np.add.reduceat(values, self._starts, axis=-1)
+        if values.ndim == 1:
+            return np.bincount(self.codes, values, self.n_levels)
+        sums = values.reshape(-1, values.shape[-1]) @ self._incidence
+        return sums.reshape(*values.shape[:-1], self.n_levels)
+
+    def gather(self, values: Array) -> Array:
+        """Per-level values, repeated for each row."""
+        return values.take(self.codes, axis=-1, mode="clip")
+
+    def _weighted(self, effect: int, values: Numeric) -> Numeric:
+        column = self.columns[effect]
+        return values if column is None else values * column
+
+    def dot(self, effects: Array) -> Array:
+        """Z b, for effects of shape (..., effect, level)."""
+        total = self._weighted(0, self.gather(effects[..., 0, :]))
+        for effect in range(1, self.n_effects):
+            total += self._weighted(effect, self.gather(effects[..., effect, :]))
+        return total
+
+    def transposed_dot(self, values: Array) -> Array:
+        """Z' r, of shape (..., effect, level)."""
+        if self.n_effects == 1:
+            return self.sum(self._weighted(0, values))[..., None, :]
+        sums = [self.sum(self._weighted(effect, values)) for effect in range(self.n_effects)]
+        return np.stack(sums, axis=-2)
+
+    def gram(self, weights: Array) -> Array:
+        """Each level's Z'WZ, of shape (..., effect, effect, level)."""
+        k = self.n_effects
+        gram = np.empty((*weights.shape[:-1], k, k, self.n_levels))
+        for a in range(k):
+            weighted = self._weighted(a, weights)
+            for b in range(a + 1):
+                gram[..., a, b, :] = gram[..., b, a, :] = self.sum(self._weighted(b, weighted))
+        return gram
+
+    def quadratic(self, blocks: Array) -> Array:
+        """z' M z for each row, with M its level's symmetric block."""
+        total = self._weighted(0, self._weighted(0, self.gather(blocks[0, 0])))
+        for a in range(1, self.n_effects):
+            line = self._weighted(a, self.gather(blocks[a, a]))
+            for b in range(a):
+                line += self._weighted(b, self.gather(2 * blocks[a, b]))
+            total += self._weighted(a, line)
+        return total
+
+    def values(self) -> Array:
+        """The columns as one (effect, row) array."""
+        return np.array([np.ones(len(self.codes)) if c is None else c for c in self.columns])
+
+
+class RandomDesign:
+    """All grouping factors. Effects form one flat vector: by factor, then effect, then level."""
+
+    def __init__(self, factors: list[Factor], n_rows: int) -> None:
+        self.factors = factors
+        self.n_rows = n_rows
+        sizes = [factor.n_effects * factor.n_levels for factor in factors]
+        self.offsets = [sum(sizes[:i]) for i in range(len(sizes) + 1)]
+        self.size = self.offsets[-1]
+
+    def split(self, flat: Array) -> list[Array]:
+        """Views of shape (..., effect, level), one for each factor."""
+        return [
+            flat[..., start:stop].reshape(*flat.shape[:-1], factor.n_effects, factor.n_levels)
+            for factor, start, stop in zip(
+                self.factors, self.offsets, self.offsets[1:], strict=False
+            )
+        ]
+
+    def join(self, parts: Sequence[Array], batch: tuple[int, ...] = ()) -> Array:
+        flat = [part.reshape(*part.shape[:-2], part.shape[-2] * part.shape[-1]) for part in parts]
+        return flat[0] if len(flat) == 1 else np.concatenate([np.empty((*batch, 0)), *flat], -1)
+
+    def scale(self, roots: Sequence[Array], flat: Array, transpose: bool = False) -> Array:
+        """Λ u, or Λ' u."""
+        parts = [
+            part * root[0, 0] if len(root) == 1 else (root.T if transpose else root) @ part
+            for root, part in zip(roots, self.split(flat), strict=True)
+        ]
+        return self.join(parts, flat.shape[:-1])
+
+    def dot(self, flat: Array) -> Array:
+        """Z b."""
+        if not self.factors:
+            return np.zeros((*flat.shape[:-1], self.n_rows))
+        parts = self.split(flat)
+        total = self.factors[0].dot(parts[0])
+        for factor, part in zip(self.factors[1:], parts[1:], strict=True):
+            total += factor.dot(part)
+        return total
+
+    def transposed_dot(self, values: Array) -> Array:
+        """Z' r."""
+        return self.join([f.transposed_dot(values) for f in self.factors], values.shape[:-1])
+
+    def positions(self) -> Array:
+        """For each effect of each factor, every row's place in the flat vector."""
+        return np.array(
+            [
+                factor.codes + (start + effect * factor.n_levels)
+                for factor, start in zip(self.factors, self.offsets, strict=False)
+                for effect in range(factor.n_effects)
+            ]
+        )
+
+    def scaled_values(self, roots: Sequence[Array]) -> Array:
+        """The entries of ZΛ at `positions`."""
+        return np.vstack([root.T @ f.values() for root, f in zip(roots, self.factors, strict=True)])
+
+    @cached_property
+    def level_components(self) -> list[Array]:
+        """For each factor, the connected component of each level."""
+        return components_of([f.codes for f in self.factors], [f.n_levels for f in self.factors])
+
+    @cached_property
+    def row_components(self) -> Factor:
+        """The rows, grouped by connected component."""
+        if len(self.factors) == 1:
+            first = self.factors[0]
+            return Factor(first.codes, first.n_levels, [None], first._is_sorted)
+        labels = self.level_components[0]
+        return Factor(labels[self.factors[0].codes], int(labels.max()) + 1, [None])
+
+    @cached_property
+    def effect_components(self) -> Factor:
+        """The entries of the flat vector, grouped by connected component."""
+        pairs = zip(self.level_components, self.factors, strict=True)
+        labels = np.concatenate([np.tile(labels, f.n_effects) for labels, f in pairs])
+        return Factor(labels, self.row_components.n_levels, [None])
+
+
+def components_of(codes: Sequence[Array], n_levels: Sequence[int]) -> list[Array]:
+    """Label the levels of each factor, such that levels that share a row share a label."""
+    if len(codes) < 2:
+        return [np.arange(count) for count in n_levels]
+    starts = np.cumsum([0, *n_levels])
+    tails = np.tile(codes[0], len(codes) - 1)
+    heads = np.concatenate([c + start for c, start in zip(codes[1:], starts[1:], strict=False)])
+    graph = sparse.coo_array((np.ones(len(tails), bool), (tails, heads)), (starts[-1], starts[-1]))
+    return np.split(connected_components(graph, directed=False)[1].astype(np.intp), starts[1:-1])
+
+
+def stable_order(codes: Array) -> Array:
+    """A stable argsort of codes below 2³¹; sorting packed keys is several times faster."""
+    keys = codes.astype(np.int64)
+    keys <<= 32
+    keys |= np.arange(len(codes))
+    keys.sort()
+    keys &= 0xFFFFFFFF
+    return keys
+
+
+def ranks_within(labels: Array, sizes: Array) -> Array:
+    """Each item's position among the items with its label."""
+    ranks = np.empty(len(labels), np.intp)
+    ranks[stable_order(labels)] = np.arange(len(labels)) - np.repeat(
+        np.cumsum(sizes) - sizes, sizes
+    )
+    return ranks

@@ -1,0 +1,57 @@
+"""Chooses the factorisation that suits a design."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from .. import _limits
+from .._base import Array, Numeric
+from .dense import DensePlan
+from .design import RandomDesign
+from .factorization import LevelFactorization
+from .iterative import IterativePlan
+from .schur import Pattern, Plan, SchurFactorization
+
+_MOST_PAIRS = 20_000_000
+_PANEL_FLOPS_PER_PAIR = 100
+_MOST_PANEL_FLOPS = 1e11
+
+
+class Solver:
+    """Factors D for one design, analysing its structure once.
+
+    `kind` is "exact", "iterative", or "auto" for exact where that is affordable.
+    """
+
+    def __init__(self, design: RandomDesign, kind: str = "auto") -> None:
+        self.design, self.kind = design, kind
+
+    @cached_property
+    def _plan(self) -> Plan:
+        pattern = Pattern(self.design)
+        labels = self.design.effect_components.codes[-pattern.size :]
+        largest = int(np.bincount(labels).max())
+        pairs = float((np.diff(pattern.level_starts) ** 2).sum())
+        panel_flops = float(pattern.n_levels) * pattern.size**2
+        by_panels = pairs > _MOST_PAIRS or panel_flops < _PANEL_FLOPS_PER_PAIR * pairs
+        if by_panels:
+            largest = pattern.size
+        too_large = largest > _limits.DENSE_EFFECTS or (
+            by_panels and panel_flops > _MOST_PANEL_FLOPS
+        )
+        if self.kind == "iterative" or (self.kind == "auto" and too_large):
+            return IterativePlan(pattern)
+        if largest > _limits.FORCED_DENSE_EFFECTS:
+            raise ValueError(
+                f"solver='exact' would factor a dense matrix over {largest:,} random effects; "
+                f"the limit is {_limits.FORCED_DENSE_EFFECTS:,}. Use solver='auto'."
+            )
+        return DensePlan(pattern, labels, by_panels)
+
+    def factor(
+        self, roots: Sequence[Array], weights: Array, precision: Numeric
+    ) -> LevelFactorization:
+        if len(self.design.factors) < 2:
+            return LevelFactorization(self.design, roots, weights, precision)
+        return SchurFactorization(self.design, roots, weights, precision, self._plan)

@@ -1,0 +1,60 @@
+"""Stacks of small matrices, indexed (row, column, level) so that loops run over k only."""
+
+import numpy as np
+
+from .._base import Array
+
+
+def cholesky(stack: Array, negligible: float | None = None) -> Array:
+    """Lower factors; NaN unless positive definite.
+
+    With `negligible`, a pivot below that share of its diagonal gives a zero column instead.
+    """
+    lower = np.zeros_like(stack)
+    for j in range(len(stack)):
+        column = stack[j:, j]
+        if j:
+            column = column - np.einsum("iaq,aq->iq", lower[j:, :j], lower[j, :j])
+        pivot = column[0]
+        if negligible is not None:
+            pivot = np.where(pivot > negligible * stack[j, j], pivot, np.inf)
+        lower[j:, j] = column / np.sqrt(pivot)
+    return lower
+
+
+def invert_lower(lower: Array) -> Array:
+    """Inverses of lower triangles; a zero pivot gives a zero row."""
+    inverse = np.zeros_like(lower)
+    for i in range(len(lower)):
+        np.divide(1, lower[i, i], out=inverse[i, i], where=lower[i, i] != 0)
+        if i:
+            inverse[i, :i] = -np.einsum("aq,ajq->jq", lower[i, :i], inverse[:i, :i]) * inverse[i, i]
+    return inverse
+
+
+def product(left: Array, right: Array) -> Array:
+    return left * right if len(left) == 1 else np.einsum("iaq,ajq->ijq", left, right)
+
+
+def transposed(stack: Array) -> Array:
+    return stack.swapaxes(0, 1)
+
+
+def apply(stack: Array, vectors: Array) -> Array:
+    """Each level's matrix times its vector; `vectors` is (..., k, level)."""
+    if len(stack) == 1:
+        return stack[0] * vectors
+    return np.einsum("ijq,...jq->...iq", stack, vectors)
+
+
+def sandwich(matrix: Array, stack: Array) -> Array:
+    """matrix @ block @ matrix.T for every block."""
+    if len(matrix) == 1:
+        return stack * matrix[0, 0] ** 2
+    k = len(matrix)
+    return matrix @ (matrix @ stack.reshape(k, -1)).reshape(stack.shape)
+
+
+def diagonal(stack: Array) -> Array:
+    """A writable (k, level) view."""
+    return np.einsum("iiq->iq", stack)
