@@ -1,0 +1,82 @@
+"""What a method returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._base import Array
+from .modes import Modes
+from .objective import Optimum
+from .problem import Problem
+from .steps import interior, positive_inverse
+
+
+@dataclass(eq=False)
+class Fit:
+    """Estimates in the problem's own units; the estimator turns them into the user's.
+
+    Attributes
+    ----------
+    parameters : ndarray
+        As the problem's `Layout` reads them.
+    covariance : ndarray
+        Their covariance, zero for those on the edge of their range.
+    log_likelihood : float
+        With every constant and without the penalty; NaN if the method has none.
+    converged : bool
+    advice : str
+        If not converged, why, and what to try.
+    modes : list of Modes, optional
+        The conditional modes of each block at the estimates; found afresh if not given.
+    log_likelihood_error : float
+        The standard error of a simulated log-likelihood.
+    monte_carlo_covariance : ndarray, optional
+        The part of the estimates' covariance that is due to simulation.
+    draws : ndarray of shape (n_chains, n_draws, n_effects), optional
+        Draws of the standardised effects of the problem's `whole` block, given the data.
+    notices : list of Warning
+        Emitted after the fit, and shown in its summary.
+    diagnostics : dict
+        Becomes ``diagnostics_``, and is stored: numbers, text and arrays only.
+
+    Examples
+    --------
+    >>> from skglmm.engine import Laplace, maximize
+    >>> from skglmm.testing import make_problem
+    >>> problem = make_problem()
+    >>> Fit.from_optimum(problem, maximize(Laplace(problem))).covariance.shape
+    (3, 3)
+    """
+
+    parameters: Array
+    covariance: Array
+    log_likelihood: float = np.nan
+    converged: bool = True
+    advice: str = ""
+    modes: list[Modes] | None = None
+    log_likelihood_error: float = 0.0
+    monte_carlo_covariance: Array | None = None
+    draws: Array | None = None
+    notices: list[Warning] = field(default_factory=list)
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def from_optimum(
+        cls, problem: Problem, optimum: Optimum, *, is_likelihood: bool = True
+    ) -> "Fit":
+        """A fit whose covariance inverts the optimum's curvature.
+
+        With `is_likelihood`, the objective's value is its log-likelihood less the penalty.
+        """
+        point = optimum.point
+        covariance = positive_inverse(optimum.curvature, interior(problem, point.x))
+        value = point.value + problem.penalty(point.x)[0] if is_likelihood else np.nan
+        fit = cls(point.x, covariance, float(value), optimum.converged, optimum.advice)
+        if isinstance(point.state, list) and all(isinstance(item, Modes) for item in point.state):
+            fit.modes = point.state
+            if is_likelihood:
+                fit.log_likelihood_error = (
+                    float(np.hypot.reduce([m.factor.log_det_error for m in fit.modes])) / 2
+                )
+        return fit

@@ -1,0 +1,41 @@
+from dataclasses import replace
+
+from .._special import first_stirling_term
+from ..engine import Fit, Laplace, Problem, RowLikelihood, maximize
+from ..engine.prior import prior_of
+from ..engine.second_order import SecondOrder, check_size
+from ._base import Method
+
+
+class DEQL(Method):
+    """Double extended quasi-likelihood (Lee & Nelder 2001).
+
+    Quasi-densities for the response and for the effects, with the effects removed by the
+    second-order Laplace approximation. With gamma or beta effects it fits hierarchical GLMs.
+
+    Examples
+    --------
+    >>> from skglmm import GLMMRegressor, datasets
+    >>> borers = datasets.load_corn_borers().frame.query("treatment == 1")
+    >>> model = GLMMRegressor("borers ~ 1", family="negative_binomial", method=DEQL())
+    >>> round(model.fit(borers).dispersion_, 4)
+    0.6606
+    """
+
+    name = "deql"
+    needs_likelihood = False
+    laws = ("normal", "gamma", "beta")
+
+    def fit(self, problem: Problem) -> Fit:
+        check_size(problem, self.name)
+        objective = self.objective(problem, {})
+        start = maximize(Laplace(problem, objective.likelihood), rough=True).point
+        optimum = maximize(objective, replace(start, x=problem._lifted(start.x)))
+        return Fit.from_optimum(problem, optimum, is_likelihood=problem.family.has_likelihood)
+
+    def objective(self, problem: Problem, diagnostics: dict) -> SecondOrder:
+        objective = SecondOrder(
+            problem, RowLikelihood(problem, problem.family.log_double_quasi_density)
+        )
+        objective._prior = prior_of(problem.laws, first_stirling_term)
+        return objective
