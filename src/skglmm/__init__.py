@@ -1,0 +1,33 @@
+"""Generalized linear mixed models as scikit-learn estimators."""
+
+from importlib.metadata import version as _version
+
+from . import datasets, distributions, engine, exceptions, families, inference, links, methods
+from ._base import hookimpl
+from ._versions import show_versions
+from .estimators import GLMMClassifier, GLMMRegressor
+from .registry import available_families, available_links, available_methods, register
+
+__version__ = _version("skglmm")
+
+__all__ = [
+    "GLMMClassifier",
+    "GLMMRegressor",
+    "available_families",
+    "available_links",
+    "available_methods",
+    "datasets",
+    "distributions",
+    "engine",
+    "exceptions",
+    "families",
+    "hookimpl",
+    "inference",
+    "links",
+    "methods",
+    "register",
+    "show_versions",
+]
+
+# Pickles then name this module, and survive a move of the private ones.
+GLMMClassifier.__module__ = GLMMRegressor.__module__ = __name__

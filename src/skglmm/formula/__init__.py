@@ -1,0 +1,1 @@
+"""Formula text → terms; a user's table → clean columns; both → Design."""

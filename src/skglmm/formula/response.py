@@ -1,0 +1,147 @@
+"""Reads the response and what goes with it, and checks them against the family."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base import Array, Numeric
+from ..exceptions import DataWarning
+from ..families import Family
+from .expression import Expression
+from .table import Column, Table
+from .variables import Variable
+
+
+class Response(NamedTuple):
+    y: Array  # per trial
+    trials: Numeric
+    precision: Numeric
+
+
+def read_weights(sample_weight: Any, n_rows: int) -> Numeric:
+    if sample_weight is None:
+        return 1.0
+    if np.isscalar(sample_weight):
+        sample_weight = np.full(n_rows, sample_weight)
+    column = Column.of("sample_weight", sample_weight, n_rows)
+    weights = column.numbers()
+    column.require(weights >= 0, "is negative", "Weights count how often a row occurs.")
+    if not weights.any():
+        raise ValueError(
+            "sample_weight is zero in every row; at least one weight must be non-zero."
+        )
+    return weights
+
+
+def response_column(
+    response: list[Variable], table: Table, y: Any, doubts: list[Warning]
+) -> Column:
+    """y, or the formula's left side. Where both are given they must agree, or y stands in."""
+    if y is None:
+        if not response:
+            raise ValueError(
+                "This estimator requires y to be passed, but the target y is None. Pass y, or "
+                "name the response in the formula: 'y ~ …'."
+            )
+        return response[0].column(table)
+    given = Column.of("y", y, table.n_rows)
+    if not response:
+        return given
+    expression = Expression.of(response[0].source)
+    if not all(name in table for name in expression.columns):
+        if len(set(expression.columns)) == 1:
+            table.replace(expression.columns[0], given.values)
+        return response[0].column(table)
+    own = response[0].column(table)
+    candidates = [own, *(table[name] for name in expression.columns)]
+    if len(response) == 2:
+        successes = own.numbers()
+        candidates.append(Column("", successes / (successes + response[1].column(table).numbers())))
+    if any(_same(given, candidate) for candidate in candidates):
+        return own
+    message = f"y differs from the formula's response '{response[0].source}'"
+    if not expression.is_column or len(response) == 2:
+        raise ValueError(f"{message}. Pass only one of them.")
+    doubts.append(DataWarning(f"{message}; y is used."))
+    return given
+
+
+def _same(a: Column, b: Column) -> bool:
+    if a.is_numeric and b.is_numeric:
+        return bool(np.allclose(a.numbers(), b.numbers(), rtol=1e-12, atol=0))
+    return bool((np.asarray(a.values, dtype=str) == np.asarray(b.values, dtype=str)).all())
+
+
+def read_sizes(specials: dict[str, list[Variable]], table: Table, name: str) -> Numeric:
+    """The trials or the precision weights; 1 if the formula has none."""
+    if not specials[name]:
+        return 1.0
+    column = specials[name][0].column(table)
+    values = column.numbers()
+    if name == "trials":
+        column.require(values >= 0, "gives negative trials", "Correct or remove those rows.")
+    else:
+        column.require(
+            values > 0,
+            "gives zero or negative weights()",
+            "Precision weights must be positive; sample_weight may be 0.",
+        )
+    return values
+
+
+def read_response(
+    column: Column,
+    response: list[Variable],
+    specials: dict[str, list[Variable]],
+    table: Table,
+    family: Family,
+) -> Response:
+    y, trials = column.numbers(), read_sizes(specials, table, "trials")
+    if len(response) == 2:
+        failures = response[1].column(table)
+        failures.require(
+            failures.numbers() >= 0,
+            "gives negative failures",
+            "Successes cannot exceed the trials.",
+        )
+        trials = y + failures.numbers()
+    if np.ndim(trials) and not family.takes_trials:
+        raise ValueError(
+            f"trials() and cbind() need a binomial family, not family={family.label!r}. For "
+            "exposure, use offset(log(n))."
+        )
+    (low, high), needs = family.mean_range, f"family={family.label!r} needs"
+    if np.ndim(trials):
+        column.require(y >= 0, "is negative", "Successes are counts.")
+        column.require(
+            y <= trials, "has more successes than trials", "Correct or remove those rows."
+        )
+        y = y / np.where(trials > 0, trials, 1)
+    elif family.includes_edges:
+        column.require(
+            y >= low, "is negative" if low == 0 else f"is below {low:g}", f"{needs} y ≥ {low:g}."
+        )
+        remedy = (
+            "Add trials(n) to the formula if it counts successes." if family.takes_trials else ""
+        )
+        column.require(y <= high, f"is above {high:g}", f"{needs} y ≤ {high:g}. {remedy}")
+    elif np.isfinite([low, high]).any():
+        fault = "is not positive" if (low, high) == (0, np.inf) else "is out of range"
+        column.require((y > low) & (y < high), fault, f"{needs} {low:g} < y < {high:g}.")
+    return Response(y, trials, read_sizes(specials, table, "weights"))
+
+
+def count_doubts(label: str, response: Response, weight: Numeric, family: Family) -> list[Warning]:
+    """A warning if counts are not whole. Rates and proportions may have theirs in the weights."""
+    if not (family.discrete and family.has_likelihood):
+        return []
+    for multiplier in (1.0, response.precision, response.precision * weight):
+        counts = response.y * (response.trials * multiplier)
+        if np.abs(counts - np.rint(counts)).max() < 1e-6:
+            return []
+    return [
+        DataWarning(
+            f"{label} has non-integer counts under family={family.label!r}. They are fitted as they "
+            "are, but the log-likelihood is not that of a distribution."
+        )
+    ]

@@ -1,0 +1,180 @@
+"""A fitted model. It holds nothing of the training rows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._base import Array
+from ..distributions import Law
+from ..engine.layout import Layout
+from ..engine.natural import Natural
+from ..engine.posterior import Posterior
+from ..engine.scaling import Scaling
+from ..families import Family
+from ..formula.spec import Spec
+from ..links import Link
+from ..methods import Method
+
+
+@dataclass
+class Model:
+    formula: str | None
+    family: Family
+    link: Link
+    method: Method
+    law: Law
+    reml: bool
+    alpha: float
+    spec: Spec
+    scaling: Scaling
+    layout: Layout
+    parameters: Array
+    covariance: Array
+    posterior: Posterior
+    level_places: list[Array]  # where each level's effects are in `posterior`
+    log_likelihood: float
+    converged: bool
+    n_obs: float
+    fingerprint: Array  # a few sums that tell whether two fits saw the same response
+    design_fingerprint: Array  # one sum for each fixed column
+    history: dict[str, Array]  # the figures of each iteration
+    path: Array  # and its parameters
+    notices: list[str]
+    diagnostics: dict[str, Any]
+    draws: list[Array] | None  # by factor: (chain, draw, effect, level), in the user's units
+
+    @cached_property
+    def laws(self) -> list[Law]:
+        return self.law._for_terms(
+            [self.spec.groupings[term.factor].name for term in self.spec.terms]
+        )
+
+    @cached_property
+    def natural(self) -> Natural:
+        return Natural(self.scaling, self.layout, self.laws)
+
+    @cached_property
+    def roots(self) -> list[Array]:
+        return self.layout.roots(self.parameters)
+
+    @property
+    def dispersion(self) -> float:
+        return float(self.layout.dispersion(self.parameters))
+
+    @property
+    def is_singular(self) -> bool:
+        return any((root.diagonal() == 0).any() for root in self.roots)
+
+    @cached_property
+    def centred_coefficients(self) -> Array:
+        return self.scaling.origin + self.scaling.basis @ self.layout.fixed(self.parameters)
+
+    @cached_property
+    def estimates(self) -> Array:
+        """Coefficients, variance components and dispersion, as `names` lists them."""
+        return self.natural.values(self.parameters)
+
+    @cached_property
+    def names(self) -> list[str]:
+        return parameter_names(self.spec, self.natural)
+
+    @cached_property
+    def estimate_covariance(self) -> Array:
+        jacobian = self.natural.jacobian(self.parameters)
+        covariance = jacobian @ self.covariance @ jacobian.T
+        # Aliased columns and estimates on the edge of their range have no standard error.
+        unknown = ~(covariance.diagonal() > 0)
+        covariance[unknown] = covariance[:, unknown] = np.nan
+        return covariance
+
+    @property
+    def std_errors(self) -> Array:
+        return np.sqrt(self.estimate_covariance.diagonal())
+
+    @property
+    def factors_in_formula_order(self) -> list[int]:
+        return list(dict.fromkeys(term.factor for term in self.spec.terms))
+
+    def information_criterion(self, cost: float) -> float:
+        return -2 * self.log_likelihood + cost * self.layout.size
+
+    def fixed_effects(self) -> pd.DataFrame:
+        names = self.spec.fixed.names
+        estimate, error = self.estimates[: len(names)], self.std_errors[: len(names)]
+        margin = special.ndtri(0.975) * error
+        columns = {
+            "estimate": estimate, "std_error": error, "statistic": estimate / error,
+            "p_value": 2 * special.ndtr(-np.abs(estimate / error)),
+            "conf_low": estimate - margin, "conf_high": estimate + margin,
+        }  # fmt: skip
+        return pd.DataFrame(np.column_stack(list(columns.values())), names, list(columns))
+
+    def variance_components(self) -> pd.DataFrame:
+        components, span = self.natural.components, self.natural.component_span
+        value = dict(zip(components, self.estimates[span], strict=True))
+        rows = []
+        for (factor, a, b), error in zip(components, self.std_errors[span], strict=True):
+            grouping, estimate = self.spec.groupings[factor], value[factor, a, b]
+            spread = np.sqrt(value[factor, a, a] * value[factor, b, b])
+            derived = np.sqrt(estimate) if a == b else estimate / spread if spread else np.nan
+            if a != b and abs(derived) > 1 - 1e-14:
+                derived = np.sign(derived)
+            rows.append(
+                (grouping.name, grouping.effects[a], grouping.effects[b], estimate, error, derived)
+            )
+        table = pd.DataFrame(
+            rows, columns=["group", "effect", "other_effect", "estimate", "std_error", "sd_or_corr"]
+        )
+        return table if rows else table.astype(dict.fromkeys(table.columns[3:], float))
+
+    def random_effects(self, spread: bool = False) -> dict[str, pd.DataFrame]:
+        frames = {}
+        for factor in self.factors_in_formula_order:
+            grouping, mapping = self.spec.groupings[factor], self.scaling.effect_maps[factor]
+            if spread:
+                variances = np.einsum(
+                    "ab,bcq,ac->aq", mapping, self.posterior.covariances[factor], mapping
+                )
+                values = np.sqrt(np.maximum(variances, 0))
+            else:
+                values = mapping @ self.posterior.modes[factor]
+            frames[grouping.name] = pd.DataFrame(
+                values.T[self.level_places[factor]], grouping.index(), grouping.effects
+            )
+        return frames
+
+    def history_frame(self) -> pd.DataFrame:
+        index = pd.RangeIndex(1, len(self.path) + 1, name="iteration")
+        estimates = pd.DataFrame([self.natural.values(x) for x in self.path], index, self.names)
+        return pd.concat([pd.DataFrame(self.history, index), estimates], axis=1)
+
+    def draw_frames(self) -> dict[str, pd.DataFrame]:
+        """By group: a row for each (chain, draw) and a column for each (effect, level)."""
+        frames = {}
+        for factor in self.factors_in_formula_order if self.draws else []:
+            assert self.draws is not None
+            grouping, draws = self.spec.groupings[factor], self.draws[factor]
+            index = pd.MultiIndex.from_product(
+                list(map(range, draws.shape[:2])), names=["chain", "draw"]
+            )
+            columns = pd.MultiIndex.from_product(
+                [grouping.effects, grouping.index().to_flat_index()], names=["effect", "level"]
+            )
+            frames[grouping.name] = pd.DataFrame(draws.reshape(len(index), -1), index, columns)
+        return frames
+
+
+def parameter_names(spec: Spec, natural: Natural) -> list[str]:
+    names = list(spec.fixed.names)
+    for factor, a, b in natural.components:
+        group, effects = spec.groupings[factor].name, spec.groupings[factor].effects
+        names.append(
+            f"var({effects[a]} | {group})"
+            if a == b
+            else f"cov({effects[a]}, {effects[b]} | {group})"
+        )
+    return names + ["dispersion"] * natural.layout.has_dispersion

@@ -1,0 +1,213 @@
+"""Table → Design → Problem → method → Model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import registry
+from .._base import Array
+from ..distributions import Law
+from ..engine import Fit, Laplace, Problem
+from ..engine.build import build_problem
+from ..engine.design import Design
+from ..engine.natural import Natural
+from ..engine.posterior import Posterior
+from ..families import Family
+from ..formula.spec import Encoder, Spec, build_design
+from ..formula.table import Table
+from ..links import Link
+from ..methods import Method
+from ..methods._base import Request, refusal
+from .fitted import Model, parameter_names
+from .notices import notices_after, notices_before
+
+Trace = list[tuple[Array, dict[str, float]]]
+# Gets each iteration's figures, and a way to build the model as it stands. True stops the fit.
+Listener = Callable[[dict[str, float], Callable[[], Model]], bool]
+
+
+@dataclass
+class Settings:
+    """An estimator's parameters, checked and resolved."""
+
+    formula: str | None
+    family: Family
+    link: Link
+    method: Method
+    law: Law
+    reml: bool
+    alpha: float
+    max_iter: int
+    tol: float
+    rng: np.random.Generator
+
+
+@dataclass
+class Prepared:
+    """The data as a fit reads them."""
+
+    spec: Spec
+    design: Design
+    problem: Problem
+    notices: list[Warning]
+
+    @property
+    def natural(self) -> Natural:
+        return Natural(self.problem._scaling, self.problem.layout, self.problem.laws)
+
+    def fingerprint(self) -> Array:
+        """Sums over the response that do not depend on the order of the rows."""
+        design = self.design
+        weighted = design.y * design.weight if np.ndim(design.weight) else design.y
+        sizes = np.sum(design.size * design.weight) * (
+            1 if np.ndim(design.size * design.weight) else len(design.y)
+        )
+        return np.array([self.problem._total_weight, sizes, weighted.sum(), weighted @ design.y])
+
+    def design_fingerprint(self) -> Array:
+        """Each fixed column's sum against the response, which ties the two together."""
+        weighted = (
+            self.design.y * self.design.weight if np.ndim(self.design.weight) else self.design.y
+        )
+        return np.array(
+            [weighted.sum() if c is None else c @ weighted for c in self.design.columns]
+        )
+
+    def start_from(self, model: Model, continues: bool = True) -> None:
+        """Start at a model's estimates, where this one has parameters of the same names."""
+        problem, natural = self.problem, self.natural
+        names = parameter_names(self.spec, natural)
+        known = dict(zip(model.names, model.estimates, strict=True))
+        if model.link.label != problem.link.label or not set(self.spec.fixed.names) >= set(
+            model.spec.fixed.names
+        ):
+            return
+        if model.family.label != problem.family.label:
+            known.pop("dispersion", None)
+        values = natural.values(problem.start)
+        values[: natural.n_coefficients] = 0.0
+        start = natural.parameters(
+            np.array([known.get(*pair) for pair in zip(names, values, strict=True)])
+        )
+        if np.isfinite(start).all():
+            problem._spare_starts = [problem.start, *problem._spare_starts]
+            problem.start = problem._lifted(start)
+            problem.previous = dict(model.diagnostics) if continues else {}
+
+
+def prepare(
+    settings: Settings, table: Table, y: Any, sample_weight: Any, encode: Encoder | None
+) -> Prepared:
+    spec, design, notices = build_design(
+        settings.formula, table, y, sample_weight, settings.family, encode
+    )
+    _check_support(settings, design)
+    problem = pose(settings, spec, design)
+    return Prepared(spec, design, problem, notices + notices_before(spec, problem))
+
+
+def pose(settings: Settings, spec: Spec, design: Design) -> Problem:
+    laws = settings.law._for_terms([spec.groupings[term.factor].name for term in spec.terms])
+    return build_problem(
+        design, settings.family, settings.link, laws, settings.alpha,
+        reml=settings.reml, max_iter=settings.max_iter, tol=settings.tol, rng=settings.rng,
+    )  # fmt: skip
+
+
+def _check_support(settings: Settings, design: Design) -> None:
+    request = Request(
+        settings.family, settings.link, settings.law, design.factors, settings.reml, settings.alpha
+    )
+    if reason := refusal(settings.method, request):
+        able = [
+            entry.name
+            for entry in registry.entries("method")
+            if not refusal(entry.component, request)
+        ]
+        remedy = (
+            f"Methods that can fit this model: {', '.join(able)}."
+            if able
+            else "No method can fit this combination."
+        )
+        raise ValueError(f"method={settings.method.label!r} {reason}. {remedy}")
+
+
+def fit_model(
+    settings: Settings, prepared: Prepared, listener: Listener | None = None
+) -> tuple[Model, list[Warning]]:
+    problem, trace = prepared.problem, Trace()
+
+    def record(x: Array, figures: dict[str, float]) -> bool:
+        def snapshot() -> Model:
+            unfinished = Fit(x, np.zeros((len(x), len(x))), converged=False)
+            return _assemble(settings, prepared, unfinished, trace)[0]
+
+        trace.append((x.copy(), figures))
+        return listener is not None and listener(figures, snapshot)
+
+    problem._listener = record
+    fit = _checked(settings.method.fit(problem), settings.method, problem)
+    return _assemble(settings, prepared, fit, trace or [(fit.parameters, {})])
+
+
+def _assemble(
+    settings: Settings, prepared: Prepared, fit: Fit, trace: Trace
+) -> tuple[Model, list[Warning]]:
+    problem, spec, natural = prepared.problem, prepared.spec, prepared.natural
+    modes = fit.modes or Laplace(problem).modes(fit.parameters)
+    posterior = Posterior.from_modes(modes, problem.whole.design)
+    notices = prepared.notices + notices_after(spec, problem, fit, modes, settings.method)
+    model = Model(
+        settings.formula, settings.family, settings.link, settings.method, settings.law,
+        settings.reml, settings.alpha, spec, problem._scaling, problem.layout,
+        fit.parameters, fit.covariance, posterior, problem._level_places,
+        float(fit.log_likelihood), bool(fit.converged), problem._total_weight,
+        prepared.fingerprint(), prepared.design_fingerprint(),
+        _history(trace), np.array([x for x, _ in trace]), [str(notice) for notice in notices],
+        _diagnostics(fit, posterior, natural), _draws(fit, problem),
+    )  # fmt: skip
+    return model, notices
+
+
+def _checked(fit: Fit, method: Method, problem: Problem) -> Fit:
+    size = problem.layout.size
+    if (
+        not isinstance(fit, Fit)
+        or np.shape(fit.parameters) != (size,)
+        or np.shape(fit.covariance) != (size, size)
+    ):
+        raise TypeError(
+            f"The method {method.label!r} must return a Fit with {size} parameters and their covariance matrix."
+        )
+    if not np.isfinite(fit.parameters).all():
+        raise ValueError(f"The method {method.label!r} returned estimates that are not finite.")
+    return fit
+
+
+def _history(trace: Trace) -> dict[str, Array]:
+    keys = dict.fromkeys(key for _, figures in trace for key in figures)
+    return {key: np.array([figures.get(key, np.nan) for _, figures in trace]) for key in keys}
+
+
+def _diagnostics(fit: Fit, posterior: Posterior, natural: Natural) -> dict[str, Any]:
+    diagnostics = {
+        "solver": "exact" if posterior.is_exact else "iterative",
+        "log_likelihood_error": fit.log_likelihood_error,
+    }
+    if fit.monte_carlo_covariance is not None:
+        jacobian = natural.jacobian(fit.parameters)
+        diagnostics["mc_std_error"] = np.sqrt(
+            np.abs(((jacobian @ fit.monte_carlo_covariance) * jacobian).sum(1))
+        )
+    return diagnostics | fit.diagnostics
+
+
+def _draws(fit: Fit, problem: Problem) -> list[Array] | None:
+    if fit.draws is None:
+        return None
+    design = problem.whole.design
+    effects = design.split(design.scale(problem.layout.roots(fit.parameters), fit.draws))
+    parts = zip(problem._scaling.effect_maps, effects, problem._level_places, strict=True)
+    return [(mapping @ part)[..., places].astype(np.float32) for mapping, part, places in parts]

@@ -1,0 +1,258 @@
+"""The linear predictor of new rows, with what is unknown about it."""
+
+import warnings
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special, stats
+from scipy.linalg.blas import daxpy
+
+from .._base import Array, Numeric
+from .._taylor import derivatives
+from ..distributions import ConjugateLaw, Law, Normal
+from ..exceptions import PredictionWarning
+from ..formula.response import read_sizes
+from ..formula.table import Table
+from ..links import Identity, Log
+from .fitted import Model
+
+_CHUNK_CELLS = 2**20
+_QUASI_RANDOM_POINTS = 4096
+
+
+class Unknown(NamedTuple):
+    """A term's contribution to rows whose level is not known."""
+
+    law: Law
+    scale: Array  # by row; zero where the level is known
+    common: float  # the largest of them
+
+
+class Prediction:
+    def __init__(
+        self, model: Model, table: Table, random_effects: str, handle_unknown: str
+    ) -> None:
+        if random_effects not in ("conditional", "marginal", "zero"):
+            raise ValueError(
+                f"random_effects must be 'conditional', 'marginal' or 'zero'; got {random_effects!r}."
+            )
+        self.model, self.table, spec = model, table, model.spec
+        strict = handle_unknown == "error"
+        self._has_effects = random_effects != "zero"
+        self._integrates = random_effects == "marginal" or handle_unknown != "zero"
+        values = spec.values(table, strict, with_slopes=self._has_effects)
+        self._columns = spec.fixed.build(spec.variables, values)
+        self.fixed_eta = self._fixed_part() + spec.offset(table)
+        self.eta = self.fixed_eta.copy()
+        self.codes: list[Array] = []  # places in the posterior; -1 for an unknown level
+        self.values: list[Array] = []  # standardised, by (effect, row)
+        for factor, grouping in enumerate(spec.groupings if self._has_effects else []):
+            raw = [
+                np.ones(table.n_rows) if c is None else c
+                for c in spec.effect_columns(grouping, values)
+            ]
+            centres, scales = (
+                model.scaling.effect_centres[factor],
+                model.scaling.effect_scales[factor],
+            )
+            self.values.append((np.array(raw) - centres[:, None]) / scales[:, None])
+            if random_effects == "marginal":
+                self.codes.append(np.full(table.n_rows, -1))
+                continue
+            codes = grouping.locate(table, strict)
+            self.codes.append(np.where(codes < 0, -1, model.level_places[factor][codes]))
+            effects = model.posterior.modes[factor].take(self.codes[-1], axis=1)
+            self.eta += np.einsum("ai,ai->i", effects, self._known_values(factor))
+
+    def _fixed_part(self) -> Array:
+        model, eta = self.model, np.zeros(self.table.n_rows)
+        constant = 0.0
+        for column, centre, coefficient in zip(
+            self._columns, model.scaling.centres, model.centred_coefficients, strict=True
+        ):
+            if column is None:
+                constant += coefficient
+            elif abs(centre * coefficient) > 1e3:  # subtracting first keeps the digits
+                eta = daxpy(column - centre, eta, a=coefficient)
+            else:
+                eta, constant = daxpy(column, eta, a=coefficient), constant - centre * coefficient
+        eta += constant
+        return eta
+
+    @property
+    def is_proportion(self) -> bool:
+        """Under cbind() the trials belong to the response, so predictions are per trial."""
+        return len(self.model.spec.response) == 2
+
+    @cached_property
+    def trials(self) -> Numeric:
+        """What turns a mean per trial into a prediction."""
+        return read_sizes(self.model.spec.specials, self.table, "trials")
+
+    @cached_property
+    def size(self) -> Numeric:
+        """Each row's trials times its precision weight, for drawing a response."""
+        spec, trials = self.model.spec, self.trials
+        if self.is_proportion:
+            trials = sum(variable.column(self.table).numbers() for variable in spec.response)
+        return np.where(trials > 0, trials, 1.0) * read_sizes(spec.specials, self.table, "weights")
+
+    def _known_values(self, factor: int) -> Array:
+        known = self.codes[factor] >= 0
+        return self.values[factor] if known.all() else self.values[factor] * known
+
+    @cached_property
+    def unknown(self) -> list[Unknown]:
+        model, found = self.model, []
+        for term, law in zip(
+            model.spec.terms if self._has_effects else [], model.laws, strict=False
+        ):
+            if (missing := self.codes[term.factor] < 0).any():
+                root = model.roots[term.factor][term.span, term.span]
+                scale = (
+                    np.linalg.norm(root.T @ self.values[term.factor][term.span], axis=0) * missing
+                )
+                if scale.any():
+                    found.append(Unknown(law, scale, float(scale.max())))
+        return found
+
+    @property
+    def is_new(self) -> Array:
+        """The rows that have an unknown effect."""
+        return np.any([np.zeros(len(self.eta), bool), *(u.scale > 0 for u in self.unknown)], axis=0)
+
+    @property
+    def is_normal(self) -> bool:
+        return not self.unknown or isinstance(self.model.law, Normal)
+
+    def _unknown_moment(self, index: int) -> Numeric:
+        """The sum over terms of the mean (0), variance (1) or log E exp (2) of their effect."""
+        return sum(
+            np.where(u.scale > 0, u.law._moments(np.where(u.scale > 0, u.scale, 1.0))[index], 0.0)
+            for u in self.unknown
+        )
+
+    def unknown_variance(self) -> Numeric:
+        return self._unknown_moment(1)
+
+    def scenarios(self, noise: Array | None = None) -> Iterator[tuple[slice, Array]]:
+        """Equally likely linear predictors by (row, point), for one chunk of rows at a time.
+
+        They vary by the unknown effects, and by normal `noise` of this standard deviation.
+        """
+        uniform = stats.qmc.Sobol(len(self.unknown) + 1, scramble=False).random(
+            _QUASI_RANDOM_POINTS
+        )
+        uniform = (uniform + 0.5 / _QUASI_RANDOM_POINTS).T
+        parts = [
+            (u.scale / u.common, u.law._quantile(p, u.common))
+            for u, p in zip(self.unknown, uniform, strict=False)
+        ]
+        if noise is not None:
+            parts.append((noise, special.ndtri(uniform[-1])))
+        height = _CHUNK_CELLS // _QUASI_RANDOM_POINTS
+        for start in range(0, len(self.eta), height):
+            rows = slice(start, start + height)
+            yield (
+                rows,
+                self.eta[rows, None]
+                + sum(np.outer(scale[rows], points) for scale, points in parts),
+            )
+
+    def inverse(self, eta: Array) -> Array:
+        """The mean at eta, within the family's range."""
+        return self._bounded(self.model.link.inverse(eta))
+
+    def _bounded(self, mean: Array) -> Array:
+        low, high = self.model.family.mean_range
+        return np.clip(mean, max(low, -1e300), min(high, 1e300))
+
+    def mean(self) -> Array:
+        """The mean per trial, with unknown effects integrated out unless they are set to zero."""
+        if not (self.unknown and self._integrates):
+            return self.inverse(self.eta)
+        link, is_new = self.model.link, self.is_new
+        mean = link.inverse(self.eta).copy()
+        bounded_link = np.isfinite(link.mean_range).all()
+        if self.is_normal:
+            mean[is_new] = link.marginal_mean(self.eta[is_new], self.unknown_variance()[is_new])
+        elif isinstance(link, Log):
+            mean *= np.exp(self._unknown_moment(2))
+        elif isinstance(link, Identity):
+            mean += self._unknown_moment(0)
+        elif bounded_link or (
+            np.isfinite(link.marginal_mean(np.ones(1), 1.0))
+            and np.isfinite(self.unknown_variance()).all()
+        ):
+            for rows, eta in self.scenarios():
+                mean[rows] = np.where(is_new[rows], link.inverse(eta).mean(1), mean[rows])
+        else:
+            mean[is_new] = np.nan
+        if (absent := is_new & ~np.isfinite(mean)).any():
+            warnings.warn(
+                f"With link={link.label!r} and {self.model.law.label} effects the mean over a new "
+                "group does not exist, so its effects are set to 0.", PredictionWarning, stacklevel=2,
+            )  # fmt: skip
+            mean[absent] = link.inverse(self.eta[absent])
+        return self._bounded(mean)
+
+    def inner_mean(self) -> Array:
+        """`mean`, kept off the edges of its range so that logarithms are finite."""
+        low, high = self.model.family.mean_range
+        return np.clip(self.mean(), low + 1e-150, high - 1e-16)
+
+    def estimation_variance(self, fixed_scales: bool = False) -> Array:
+        """The variance of eta about its estimate: parameters and known levels' effects, jointly."""
+        model, n, posterior = self.model, self.table.n_rows, self.model.posterior
+        known = [self._known_values(factor) for factor in range(len(self.codes))]
+        variance, height = (
+            np.empty(n),
+            max(1, _CHUNK_CELLS // max(model.layout.size, len(self._columns))),
+        )
+        for start in range(0, n, height):
+            rows = slice(start, start + height)
+            count = len(variance[rows])
+            centred = [
+                np.ones(count) if c is None else c[rows] - centre
+                for c, centre in zip(self._columns, model.scaling.centres, strict=True)
+            ]
+            slopes = np.zeros((model.layout.size, count))
+            slopes[: model.layout.n_fixed] = model.scaling.basis.T @ np.reshape(
+                centred, (-1, count)
+            )
+            for moves, codes, values in zip(
+                posterior.sensitivities, self.codes, known, strict=False
+            ):
+                slopes += np.einsum("pai,ai->pi", moves[..., codes[rows]], values[:, rows])
+            if fixed_scales:
+                slopes[model.layout.n_fixed :] = 0
+            variance[rows] = np.einsum("pi,pi->i", slopes, model.covariance @ slopes)
+        if any(values.any() for values in known):
+            variance += posterior.conditional_variance(
+                model.roots, [np.maximum(c, 0) for c in self.codes], known
+            )
+        return np.maximum(variance, 0)
+
+    def eta_std(self) -> Array:
+        return np.sqrt(self.estimation_variance() + self.unknown_variance())
+
+    def mean_std(self) -> Array:
+        """The delta method for what was estimated, and the exact spread over unknown effects."""
+        link, estimation = self.model.link, self.estimation_variance()
+        variance = derivatives(link.inverse, self.eta, 1)[1] ** 2 * estimation
+        if not self.unknown:
+            return np.sqrt(variance)
+        if isinstance(link, Identity):
+            return np.sqrt(variance + self.unknown_variance())
+        if isinstance(link, Log) and self.is_normal:
+            spread = self.unknown_variance()
+            return np.exp(self.eta + spread / 2) * np.sqrt(estimation + np.expm1(spread))
+        for rows, eta in self.scenarios():
+            mean, slope = derivatives(link.inverse, eta, 1)
+            variance[rows] = mean.var(1) + slope.mean(1) ** 2 * estimation[rows]
+        is_heavy = isinstance(link, Log) and not isinstance(self.model.law, ConjugateLaw)
+        if is_heavy or not np.isfinite(link.marginal_mean(np.ones(1), 1.0)):
+            variance[self.is_new] = np.inf
+        return np.sqrt(variance)

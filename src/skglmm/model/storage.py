@@ -1,0 +1,109 @@
+"""The stored form of an estimator: a format number, built-in containers and NumPy arrays.
+
+Records are tagged by the short names below, not by module paths, so private code may move.
+A change to a record's fields needs a new FORMAT and a step in `_MIGRATIONS`.
+"""
+
+import dataclasses
+import importlib
+import inspect
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._base import Component
+from ..engine.design import Term
+from ..engine.layout import Layout
+from ..engine.posterior import Posterior
+from ..engine.scaling import Scaling
+from ..formula.matrix import Matrix
+from ..formula.spec import Grouping, Spec
+from ..formula.variables import Variable
+from .fitted import Model
+
+FORMAT = 1
+_TAG = "__record__"
+_RECORDS: dict[str, Any] = {
+    "grouping": Grouping, "layout": Layout, "matrix": Matrix, "model": Model,
+    "posterior": Posterior, "scaling": Scaling, "spec": Spec, "term": Term, "variable": Variable,
+}  # fmt: skip
+_TAGS = {record: tag for tag, record in _RECORDS.items()}
+# Each step rewrites the stored attributes of its format as those of the next.
+_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+
+
+def dump(attributes: dict[str, Any]) -> dict[str, Any]:
+    return {"format": FORMAT, "attributes": _plain(attributes)}
+
+
+def load(stored: dict[str, Any]) -> dict[str, Any]:
+    if stored["format"] > FORMAT:
+        raise ValueError(
+            f"This model was stored in format {stored['format']} by a newer skglmm; this release "
+            f"reads formats up to {FORMAT}. Upgrade skglmm to open it."
+        )
+    attributes = stored["attributes"]
+    for version in range(stored["format"], FORMAT):
+        attributes = _MIGRATIONS[version](attributes)
+    return _restored(attributes)
+
+
+def _plain(value: Any) -> Any:
+    kind = type(value)
+    if kind in _TAGS:
+        names = (
+            value._fields if kind is Term else [field.name for field in dataclasses.fields(value)]
+        )
+        return {_TAG: _TAGS[kind], **{name: _plain(getattr(value, name)) for name in names}}
+    if isinstance(value, Component) and _is_importable(kind):
+        # By name, so that a missing plugin can be reported as one.
+        return {
+            _TAG: "component",
+            "module": kind.__module__,
+            "name": kind.__name__,
+            "state": _plain(vars(value)),
+        }
+    if kind is dict:
+        return {key: _plain(item) for key, item in value.items()}
+    if kind in (list, tuple):
+        return kind(map(_plain, value))
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _is_importable(kind: type) -> bool:
+    """Whether another process could import the class. Others are left to the pickler."""
+    if kind.__module__ == "__main__":
+        return False
+    return getattr(sys.modules.get(kind.__module__), kind.__qualname__, None) is kind
+
+
+def _restored(value: Any) -> Any:
+    if type(value) in (list, tuple):
+        return type(value)(map(_restored, value))
+    if type(value) is not dict:
+        return value
+    fields = {key: _restored(item) for key, item in value.items() if key != _TAG}
+    if _TAG not in value:
+        return fields
+    return _component(**fields) if value[_TAG] == "component" else _RECORDS[value[_TAG]](**fields)
+
+
+def _component(module: str, name: str, state: dict[str, Any]) -> Component:
+    try:
+        kind = getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError) as error:
+        raise ModuleNotFoundError(
+            f"This stored model uses {name} from the skglmm plugin {module.partition('.')[0]!r}, "
+            "which cannot be imported. Install that plugin to open it.", name=module,
+        ) from error  # fmt: skip
+    component = kind.__new__(kind)
+    vars(component).update(defaults(kind) | state)
+    return component
+
+
+def defaults(kind: type) -> dict[str, Any]:
+    """What parameters take if they were added after the model was stored."""
+    parameters = inspect.signature(kind).parameters.values()
+    return {p.name: p.default for p in parameters if p.default is not p.empty}
