@@ -7,7 +7,8 @@ import numpy as np
 
 
 def is_number(value: Any, kind: type = Real) -> bool:
-    return isinstance(value, kind) and not isinstance(value, bool) and bool(abs(value) < np.inf)
+    is_kind = isinstance(value, kind) and not isinstance(value, bool)
+    return is_kind and bool(abs(value) < np.inf)
 
 
 def check_level(level: Any) -> None:
@@ -30,5 +31,6 @@ def generator(random_state: Any) -> np.random.Generator:
     ):
         return np.random.default_rng(random_state)
     raise ValueError(
-        f"random_state must be None, a non-negative integer or a NumPy generator; got {random_state!r}."
+        "random_state must be None, a non-negative integer or a NumPy generator; got "
+        f"{random_state!r}."
     )

@@ -111,7 +111,8 @@ class _Registry:
                             and issubclass(component, base)
                         ):
                             raise TypeError(
-                                f"{hook} must map names to subclasses of {base.__name__}, not {name!r} to {component!r}."
+                                f"{hook} must map names to subclasses of {base.__name__}, not "
+                                f"{name!r} to {component!r}."
                             )
                         offered.append((kind, name, component))
             return offered

@@ -149,5 +149,6 @@ class _Start:
         # A floor at rounding level, so that a perfect fit still has a maximum.
         slope = derivatives(self.link.inverse, self.link.link(near_y[:1]), 1)[1]
         magnitude = self._mean(block.y**2 / variance) or float(slope[0] ** 2) or 1.0
-        floor = max(1e-14 * pearson, 1e-18 * magnitude)
+        can_interpolate = has_terms and len(block.y) <= len(block.x) + block.design.size
+        floor = max(1e-14 * pearson, (1e-9 if can_interpolate else 1e-18) * magnitude)
         return (floor, np.inf), max(pearson * (0.6 if has_terms else 1.0), 100 * floor)

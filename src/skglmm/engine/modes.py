@@ -13,7 +13,7 @@ from .likelihood import RowLikelihood
 from .prior import NormalPrior
 
 _MAX_STEPS = 150
-_MAX_HALVINGS = 50
+_MAX_HALVINGS = 30
 _TIGHTEST = 1e-19  # the Newton decrement, per effect, at which the modes count as exact
 
 
@@ -69,7 +69,9 @@ class Modes:
         self.prior = setting.prior.derivatives(block.design, setting.roots, u, setting.order)
         fit = float(self.rows[0].sum())
         self.h = fit + float(self.prior[0].sum())
-        self.noise = 1e-14 * (abs(fit) + len(block.y))
+        # Rounding in the sum, and in eta where the rows are very informative.
+        rounding = np.sqrt((self.rows[1] @ self.rows[1]) * (self.eta @ self.eta))
+        self.noise = 1e-14 * (abs(fit) + len(block.y)) + 1e-15 * float(rounding)
 
     def covariances(self) -> list[Array]:
         """For each factor, the conditional covariance of u by (effect, effect, level)."""
@@ -130,7 +132,9 @@ def find_modes(block: Block, setting: Setting, near: Modes | None, slack: float)
         if modes.decrement <= tolerance or stalled:
             return modes if concave else None
         previous = modes.decrement
-        modes = _advance(modes)
+        modes, before = _advance(modes), modes.h
+        if not modes.h > before - modes.noise:
+            return None
     return None
 
 

@@ -91,6 +91,9 @@ class Objective:
     array([2., 2., 2.])
     """
 
+    # On a unitless link, a standard deviation beyond this means that there is no solution.
+    _ceiling = np.inf
+
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.free = np.ones(problem.layout.size, bool)

@@ -5,7 +5,9 @@ import numpy as np
 from .._base import Array
 from .objective import Objective, Optimum, Point
 from .steps import (
+    RAN_AWAY,
     STOPPED,
+    exceeds,
     first_point,
     interior,
     out_of_iterations,
@@ -16,6 +18,8 @@ from .steps import (
 
 _LARGE_MOVE = 0.15  # share of the reach after which the curvature is computed afresh
 _UNRESOLVED_GAIN = 1e-5  # a gain that may be left when rounding stops the line search
+# Beyond this the Laplace approximation for binary data can run far from the true optimum.
+_TRUSTED_BINARY_SCALE = 2.0
 _PATIENCE = 15  # iterations before the observed Hessian takes over from the information
 
 
@@ -50,7 +54,9 @@ def maximize(
     """
     problem, free = objective.problem, objective.free
     n = len(problem.whole.y)
-    tol = 1e-3 if rough else problem.tol
+    tol, ceiling = (1e-3, np.inf) if rough else (problem.tol, objective._ceiling)
+    if rough and np.isfinite(problem.link.mean_range).all():
+        ceiling = _TRUSTED_BINARY_SCALE
     # Modes are solved loosely only where that saves more than it risks.
     loosest = 1e-4 * n if n > 5000 else 1e-6
     slack = loosest if start is None and problem.previous is None else 0.0
@@ -103,6 +109,9 @@ def maximize(
         point = moved
         if not rough and problem.report(point.x, objective=point.value, gain=gain):
             advice = STOPPED
+            break
+        if exceeds(problem, point.x, ceiling):
+            advice = RAN_AWAY
             break
     if not rough:
         point = _exactly(objective, point)

@@ -15,6 +15,7 @@ from .modes import Modes
 from .objective import Point
 from .problem import Problem
 from .scaling import weighted_gram
+from .steps import HIGHEST_SCALE
 
 _SLAB_CELLS = 2**16
 
@@ -35,6 +36,8 @@ class Quadrature(Laplace):
 
     The gradient is exact for any number of points, since it follows û and R as they move.
     """
+
+    _ceiling = HIGHEST_SCALE
 
     def __init__(self, problem: Problem, n_points: int) -> None:
         super().__init__(problem)
@@ -107,7 +110,7 @@ class Quadrature(Laplace):
         gradient = layout.pack(
             block.x @ residual,
             [in_root @ share],
-            in_dispersion @ share * layout.dispersion_slope(setting.x),
+            float(in_dispersion @ share) * layout.dispersion_slope(setting.x),
         )
         # Back through the Cholesky factor R: the value changes by -½ tr(K dD).
         whitener = modes.factor.whitener

@@ -15,6 +15,7 @@ from .modes import Modes
 from .objective import Optimum, Point
 from .optimize import maximize
 from .problem import Problem
+from .restarts import maximize_widely
 from .scaling import weighted_gram
 from .steps import positive_inverse
 
@@ -141,8 +142,8 @@ def maximize_laplace(problem: Problem, likelihood: RowLikelihood) -> Optimum:
     """Maximise p_v(h); under REML, in β alone, at the variances that maximise p_{β,v}(h)."""
     laplace = Laplace(problem, likelihood)
     if not problem.reml:
-        return maximize(laplace)
-    restricted = maximize(RestrictedLaplace(problem, likelihood))
+        return maximize_widely(laplace)
+    restricted = maximize_widely(RestrictedLaplace(problem, likelihood))
     laplace.free = fixed = problem.layout.is_fixed
     final = maximize(laplace, restricted.point)
     final.point.value = restricted.point.value

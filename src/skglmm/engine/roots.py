@@ -4,11 +4,10 @@ import numpy as np
 
 from .._base import Array
 from .objective import Objective, Optimum, Point
-from .steps import STOPPED, first_point, positive_inverse, reach
+from .steps import HIGHEST_SCALE, RAN_AWAY, STOPPED, exceeds, first_point, positive_inverse, reach
 
 _LARGE_MOVE = 0.1
 _MEMORY = 6
-_RUNAWAY = 30.0  # a standard deviation of this many units is no root
 
 
 def solve_equations(objective: Objective, start: Array | Point | None = None) -> Optimum:
@@ -50,12 +49,8 @@ def solve_equations(objective: Objective, start: Array | Point | None = None) ->
         if problem.report(point.x, gain=gain):
             advice = STOPPED
             break
-        if not np.isfinite(gain) or _ran_away(objective, point):
-            advice = (
-                "Its estimating equations have no root here: a variance grows without bound. "
-                "Let the family estimate a dispersion, simplify the random terms, or try "
-                "method='la1'."
-            )
+        if not np.isfinite(gain) or exceeds(problem, point.x, HIGHEST_SCALE):
+            advice = RAN_AWAY
             break
         if gain < problem.tol / 10 and scoring.is_fresh:
             tiny = point.x**2 * np.abs(scoring.information.diagonal()) < 100 * problem.tol
@@ -87,7 +82,10 @@ def solve_equations(objective: Objective, start: Array | Point | None = None) ->
         )
         moved = _feasible_move(objective, point, step)
         if moved is None:
-            advice = "Its estimating equations lead out of the valid range. Try another link, or method='la1'."
+            advice = (
+                "Its estimating equations lead out of the valid range. Try another link, or "
+                "method='la1'."
+            )
             break
         point = moved
         if is_rough or len(scoring.points) > 2 * _MEMORY:
@@ -137,9 +135,3 @@ def _feasible_move(objective: Objective, point: Point, step: Array) -> Point | N
         if (moved := objective.evaluate(point.x + length * step, point)).is_finite:
             return moved
     return None
-
-
-def _ran_away(objective: Objective, point: Point) -> bool:
-    problem = objective.problem
-    span = slice(problem.layout.n_fixed, problem.layout.n_fixed + len(problem.layout.entries))
-    return problem.link.unitless and bool((np.abs(point.x[span]) > _RUNAWAY).any())

@@ -32,7 +32,7 @@ class Scaling:
 
     @property
     def aliased(self) -> Array:
-        return ~self.basis.any(axis=1)
+        return np.count_nonzero(self.basis, axis=1) == 0
 
     def uncentred(self, coefficients: Array) -> Array:
         """Move the centres into the intercept; `coefficients` may have further axes."""
@@ -113,7 +113,8 @@ def _orthonormal_basis(x: Array, chunks: list[slice], share: Numeric, magnitudes
     for chunk in chunks:
         weights = rows_of(share, chunk)
         means += (x[:, chunk] * weights).sum(1)
-        triangle = np.linalg.qr(np.vstack([triangle, (x[:, chunk] * np.sqrt(weights)).T]), "r")
+        stacked = np.vstack([triangle, (x[:, chunk] * np.sqrt(weights)).T])
+        triangle = np.asarray(np.linalg.qr(stacked, mode="r"))
     spreads = np.sqrt(np.maximum((triangle**2).sum(0) - means**2, 0))
     negligible = np.maximum(_ALIASED * spreads, _ROUNDING * magnitudes)
     directions = np.empty((len(triangle), len(triangle)))

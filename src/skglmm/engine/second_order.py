@@ -15,6 +15,7 @@ import numpy as np
 
 from .. import _limits
 from .._base import Array
+from ..exceptions import ApproximationWarning
 from ..linalg import stacks
 from ..linalg.batches import Members, size_classes
 from ..linalg.design import Factor, RandomDesign, ranks_within
@@ -23,9 +24,11 @@ from .likelihood import RowLikelihood
 from .modes import Modes
 from .objective import Objective, Point
 from .problem import Problem
+from .steps import HIGHEST_SCALE
 
 _MOST_TENSOR_EFFECTS = 5
 _SLAB_CELLS = 2**20
+_WIDEST_POSTERIOR = 2.5  # the mean conditional variance of a row's linear predictor
 
 
 class _LevelForm:
@@ -185,6 +188,19 @@ def check_size(problem: Problem, method: str) -> None:
         )
 
 
+def range_notices(problem: Problem, state: list[Modes]) -> list[Warning]:
+    """A warning if the effects are too loosely determined for the expansion to be trusted."""
+    spread = sum(modes.leverage.rows.sum() for modes in state) / len(problem.whole.y)
+    if not problem.link.unitless or spread < _WIDEST_POSTERIOR:
+        return []
+    return [
+        ApproximationWarning(
+            "The groups say so little about their effects that the second-order correction is "
+            "unreliable, and may inflate the variances. Check with method='ghq' or method='mcem'."
+        )
+    ]
+
+
 def _vanishes(problem: Problem) -> bool:
     """Whether ε is zero, as it is when h is quadratic in the effects."""
     return problem.family.is_linear(problem.link) and all(
@@ -196,6 +212,7 @@ class SecondOrder(Laplace):
     """s_v(h) = p_v(h) + ε. Unless `joint`, the gradient in β is that of p_v(h) alone."""
 
     _order = 5
+    _ceiling = HIGHEST_SCALE
 
     def __init__(
         self, problem: Problem, likelihood: RowLikelihood | None = None, joint: bool = True

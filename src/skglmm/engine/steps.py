@@ -10,6 +10,19 @@ from .problem import Problem
 STOPPED = "A callback stopped it."
 
 
+RAN_AWAY = (
+    "A variance grows without bound, so its equation has no root for these data. Simplify the "
+    "random terms, let the family estimate a dispersion, or try method='la1' or method='mcem'."
+)
+HIGHEST_SCALE = 30.0
+
+
+def exceeds(problem: Problem, x: Array, ceiling: float) -> bool:
+    start = problem.layout.n_fixed
+    entries = x[start : start + len(problem.layout.entries)]
+    return ceiling < np.inf and problem.link.unitless and bool((np.abs(entries) > ceiling).any())
+
+
 def out_of_iterations(problem: Problem) -> str:
     return (
         f"It reached max_iter={problem.max_iter}. Raise max_iter, simplify the random terms, "
@@ -45,7 +58,7 @@ def reach(problem: Problem, x: Array) -> Array:
 
 
 def spectrum(matrix: Array) -> tuple[Array, Array]:
-    """Eigenvalues after scaling to a unit diagonal, and directions with v' matrix v equal to them."""
+    """Eigenvalues after scaling to a unit diagonal, and directions v with v'Mv equal to them."""
     size = np.abs(matrix.diagonal())
     scale = np.where(size > 0, size, np.inf) ** -0.5
     values, vectors = np.linalg.eigh(np.nan_to_num(matrix * np.outer(scale, scale)))

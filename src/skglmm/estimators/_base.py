@@ -66,7 +66,8 @@ class BaseGLMM(ResultsMixin, CallbackSupportMixin, BaseEstimator):
         value, (is_valid, wanted) = getattr(self, name), _RULES[name]
         if not is_valid(value):
             raise ValueError(
-                f"The {name!r} parameter of {type(self).__name__} must be {wanted}. Got {value!r} instead."
+                f"The {name!r} parameter of {type(self).__name__} must be {wanted}. Got {value!r} "
+                "instead."
             )
         return value
 
@@ -116,8 +117,8 @@ class BaseGLMM(ResultsMixin, CallbackSupportMixin, BaseEstimator):
             model, notices = fit_model(settings, prepared, self._listener(context, task, learnt))
         for notice in notices:
             warnings.warn(notice, stacklevel=3)
-        vars(self).pop("feature_names_in_", None)
-        vars(self).update(learnt, _model=model)
+        self.__dict__.pop("feature_names_in_", None)
+        self.__dict__.update(learnt, _model=model)
         context.call_on_fit_task_end(**task, reconstruction_attributes={})
         return self
 
@@ -295,7 +296,7 @@ class BaseGLMM(ResultsMixin, CallbackSupportMixin, BaseEstimator):
             )
 
     def __getstate__(self) -> dict[str, Any]:
-        return storage.dump(vars(self))
+        return storage.dump(self.__dict__)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(storage.defaults(type(self)) | storage.load(state))
+        self.__dict__.update(storage.defaults(type(self)) | storage.load(state))

@@ -81,7 +81,8 @@ class GLMMClassifier(ClassifierMixin, BaseGLMM):
         parsed = parse_formula(self.formula, ["x0"])
         if parsed.specials["trials"] or len(parsed.response) == 2:
             raise ValueError(
-                "A classifier has one label for each row. For trials() or cbind(), use GLMMRegressor(family='binomial')."
+                "A classifier has one label for each row. For trials() or cbind(), use "
+                "GLMMRegressor(family='binomial')."
             )
         return settings
 
@@ -179,7 +180,8 @@ def _classes(column: Column, weight: Numeric) -> Array:
         numbers = column.numbers()
         if (numbers != np.rint(numbers)).any():
             raise ValueError(
-                f"Unknown label type: {column.label} is continuous. For proportions, use GLMMRegressor(family='binomial')."
+                f"Unknown label type: {column.label} is continuous. For proportions, use "
+                "GLMMRegressor(family='binomial')."
             )
     column.require(
         ~pd.isna(column.values), "is missing (NaN)", "Rows are never dropped: remove them."
@@ -192,6 +194,7 @@ def _classes(column: Column, weight: Numeric) -> Array:
         )
     if len(classes) < 2 or not np.bincount(codes, np.broadcast_to(weight, codes.shape)).all():
         raise ValueError(
-            f"{column.label} has only one class among the rows of positive weight; a classifier needs two."
+            f"{column.label} has only one class among the rows of positive weight; a classifier "
+            "needs two."
         )
     return classes

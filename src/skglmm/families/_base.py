@@ -1,7 +1,5 @@
 """The contract between a family and the rest of the library."""
 
-from typing import Literal
-
 import numpy as np
 
 from .._base import Array, Component, Numeric
@@ -61,7 +59,7 @@ class Family(Component):
     includes_edges = False
     discrete = False
     takes_trials = False
-    dispersion_kind: Literal["fixed", "scale", "shape"] = "fixed"
+    dispersion_kind = "fixed"
     exponential = False
 
     @property

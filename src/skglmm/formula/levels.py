@@ -79,14 +79,16 @@ class Levels:
         if twins := [value for values in alike.values() if len(values) > 1 for value in values]:
             doubts.append(
                 DataWarning(
-                    f"{label} has levels that differ only by case or surrounding spaces, and are kept apart: {listing(twins)}."
+                    f"{label} has levels that differ only by case or surrounding spaces, and are "
+                    f"kept apart: {listing(twins)}."
                 )
             )
         marks = [value for mark in sorted(MISSING_MARKS - {"-"}) for value in alike.get(mark, [])]
         if marks := marks + alike.get("-", []) * ("+" not in alike):
             doubts.append(
                 DataWarning(
-                    f"{label} has levels that look like missing values, and are fitted as levels: {listing(marks)}."
+                    f"{label} has levels that look like missing values, and are fitted as levels: "
+                    f"{listing(marks)}."
                 )
             )
         return doubts

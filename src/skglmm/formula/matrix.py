@@ -104,6 +104,7 @@ def _check_size(
             else "Use fewer columns."
         )
         raise ValueError(
-            f"With the term '{':'.join(term)}' the design reaches {n_columns:,} columns; the limits "
-            f"are {_limits.FIXED_COLUMNS:,} columns and {_limits.DESIGN_CELLS:,} cells. {remedy}"
+            f"With the term '{':'.join(term)}' the design reaches {n_columns:,} columns; the "
+            f"limits are {_limits.FIXED_COLUMNS:,} columns and {_limits.DESIGN_CELLS:,} cells. "
+            f"{remedy}"
         )

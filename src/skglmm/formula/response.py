@@ -141,7 +141,7 @@ def count_doubts(label: str, response: Response, weight: Numeric, family: Family
             return []
     return [
         DataWarning(
-            f"{label} has non-integer counts under family={family.label!r}. They are fitted as they "
-            "are, but the log-likelihood is not that of a distribution."
+            f"{label} has non-integer counts under family={family.label!r}. They are fitted as "
+            "they are, but the log-likelihood is not that of a distribution."
         )
     ]

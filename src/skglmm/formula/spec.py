@@ -72,8 +72,8 @@ class Grouping:
             rows = np.flatnonzero(codes < 0)[:100]
             unseen = dict.fromkeys(":".join(str(c.values[row]) for c in columns) for row in rows)
             raise ValueError(
-                f"The grouping factor {self.name!r} has levels that are missing or were not seen in fit: "
-                f"{listing(unseen)}. Set handle_unknown='marginal' to integrate them out."
+                f"The grouping factor {self.name!r} has levels that are missing or were not seen "
+                f"in fit: {listing(unseen)}. Set handle_unknown='marginal' to integrate them out."
             )
         return codes
 

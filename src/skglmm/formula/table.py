@@ -88,7 +88,10 @@ class Table:
             )
         for other in self.names:
             if other.endswith(f"__{name}"):
-                return f"Did you mean {other!r}? Give the ColumnTransformer verbose_feature_names_out=False."
+                return (
+                    f"Did you mean {other!r}? Give the ColumnTransformer "
+                    "verbose_feature_names_out=False."
+                )
             if other.strip("\ufeffï»¿\xa0 \t\"'") == name:
                 return (
                     f"X has {other!r}, with spaces, quotes or a byte-order mark around the name: "
@@ -97,7 +100,10 @@ class Table:
             if name in re.split(r"\s*[;\t|,]\s*", other):
                 return f"X has the single column {other!r}: read the file with the right sep=."
         if any(other.startswith("Unnamed: ") for other in self.names[1:]) or self.n_columns == 1:
-            return f"X has {listing(self.names)}. If a title stands above the header, read the file with skiprows=."
+            return (
+                f"X has {listing(self.names)}. If a title stands above the header, read the file "
+                "with skiprows=."
+            )
         return nearest(name, self.names)
 
 
@@ -127,7 +133,8 @@ class Column:
             )
         if len(values) != n_rows:
             raise ValueError(
-                f"Found inconsistent numbers of samples: X has {n_rows} rows, but {label} has {len(values)}."
+                f"Found inconsistent numbers of samples: X has {n_rows} rows, but {label} has "
+                f"{len(values)}."
             )
         return cls(label, values)
 
@@ -146,7 +153,8 @@ class Column:
         for value in present:
             if isinstance(value, dict | list | set | np.ndarray):
                 raise TypeError(
-                    f"{self.label}: each argument must be a string or a real number, not {type(value).__name__!r}."
+                    f"{self.label}: each argument must be a string or a real number, not "
+                    f"{type(value).__name__!r}."
                 )
         return all(isinstance(value, Real | Decimal | np.bool_) for value in present)
 
@@ -235,6 +243,6 @@ def _plain(values: Any) -> Any:
         is_arrow = isinstance(values.dtype, pd.ArrowDtype)
         return np.asarray(values, dtype=object) if is_arrow and values.dtype.kind == "O" else values
     if isinstance(values, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(values), None, values.data)
+        return np.where(np.ma.getmaskarray(values), np.array(None), values.data)
     values = np.asarray(values)
     return values.astype(object) if values.dtype.kind in "US" else values

@@ -69,13 +69,14 @@ class Variable:
         if count > _limits.FIXED_FACTOR_LEVELS or count == table.n_rows >= _ID_ROWS:
             raise ValueError(
                 f"{value.column.label} has {count:,} levels in {table.n_rows:,} rows, too many for "
-                f"a fixed factor (the limit is {_limits.FIXED_FACTOR_LEVELS:,}, and fewer than the rows). "
-                f"If it identifies groups, use `(1 | {self.source})`; otherwise drop it."
+                f"a fixed factor (the limit is {_limits.FIXED_FACTOR_LEVELS:,}, and fewer than "
+                f"the rows). If it identifies groups, use `(1 | {self.source})`; otherwise drop "
+                "it."
             )
         if value.levels is not None:
             codes = self._reorder(value, codes)
-        self.shares = np.bincount(codes, np.broadcast_to(weight, codes.shape))
-        self.shares /= self.shares.sum()
+        totals = np.bincount(codes, np.broadcast_to(weight, codes.shape))
+        self.shares = totals / totals.sum()
         self._fit_coding(value.contrasts or TreatmentContrasts())
         return codes
 
@@ -102,14 +103,16 @@ class Variable:
             return
         if not isinstance(contrasts, Contrasts):
             raise ValueError(
-                f"The contrasts in '{self.source}' must be such as contr.sum or contr.treatment('a')."
+                f"The contrasts in '{self.source}' must be such as contr.sum or "
+                "contr.treatment('a')."
             )
         base = getattr(contrasts, "base", None)
         if isinstance(base, str | int | float):
             (code,) = self._levels.locate(np.array([base], dtype=object))
             if code < 0:
                 raise ValueError(
-                    f"The reference level {base!r} of '{self.source}' is not among {listing(labels)}."
+                    f"The reference level {base!r} of '{self.source}' is not among "
+                    f"{listing(labels)}."
                 )
             contrasts = TreatmentContrasts(base=labels[code])
         self.coding = np.array(contrasts.get_coding_matrix(labels), dtype=float)
@@ -128,7 +131,8 @@ class Variable:
         if self.levels is None:
             if not column.is_numeric and not isinstance(column.values, pd.Categorical):
                 raise ValueError(
-                    f"{column.label} held numbers at fit, but now holds text or dates. Convert it to numbers."
+                    f"{column.label} held numbers at fit, but now holds text or dates. Convert it "
+                    "to numbers."
                 )
             return [column.numbers()]
         codes = self.locate(column)
@@ -140,7 +144,8 @@ class Variable:
             )
         if isinstance(value, Column) and self.levels.dtype == object and column.is_numeric:
             raise ValueError(
-                f"{column.label} held text at fit, but now holds numbers. Give it the same labels as at fit."
+                f"{column.label} held text at fit, but now holds numbers. Give it the same labels "
+                "as at fit."
             )
         if codes.min() < 0:
             unseen = listing(dict.fromkeys(map(str, column.values[codes < 0])))

@@ -31,7 +31,8 @@ def bootstrap(
     if np.ndim(design.weight):
         if (design.weight != np.rint(design.weight)).any():
             raise ValueError(
-                "The bootstrap simulates each repeat of a row, so sample_weight must hold whole numbers."
+                "The bootstrap simulates each repeat of a row, so sample_weight must hold whole "
+                "numbers."
             )
         rows = np.repeat(np.arange(len(design.y)), design.weight.astype(int))
         design, simulator = _repeated(design, rows), simulator.take(rows)

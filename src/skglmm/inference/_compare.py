@@ -77,20 +77,24 @@ def _check(fits: list[Model]) -> None:
     for index, fit in enumerate(fits):
         if np.isnan(fit.log_likelihood):
             raise ValueError(
-                f"Model {index} has no likelihood (method={fit.method.label!r}, family={fit.family.label!r}), "
-                "so no AIC or likelihood ratio. Use wald_test, or refit with method='la1'."
+                f"Model {index} has no likelihood (method={fit.method.label!r}, "
+                f"family={fit.family.label!r}), so no AIC or likelihood ratio. Use wald_test, or "
+                "refit with method='la1'."
             )
         if fit.alpha:
             raise ValueError(
-                f"Model {index} is penalised, so AIC and likelihood ratios do not apply. Refit with alpha=0."
+                f"Model {index} is penalised, so AIC and likelihood ratios do not apply. Refit "
+                "with alpha=0."
             )
         if not _same_data(first, fit):
             raise ValueError(
-                f"Models 0 and {index} were fitted to different data, so their likelihoods do not compare."
+                f"Models 0 and {index} were fitted to different data, so their likelihoods do not "
+                "compare."
             )
         if fit.family.discrete != first.family.discrete:
             raise ValueError(
-                f"Of models 0 and {index}, one has probabilities of counts and the other densities; they do not compare."
+                f"Of models 0 and {index}, one has probabilities of counts and the other "
+                "densities; they do not compare."
             )
         if fit.reml != first.reml:
             raise ValueError(

@@ -48,7 +48,8 @@ def confint(
         percentiles of refits to data simulated with fresh random effects.
     level : float, default=0.95
     parameters : str or list of str, optional
-        Names such as ``"days"``, ``"var(Intercept | subject)"`` or ``"dispersion"``; all by default.
+        Names such as ``"days"``, ``"var(Intercept | subject)"`` or ``"dispersion"``.
+        All by default.
     n_bootstrap : int, default=500
     n_jobs : int, optional
         Workers for the bootstrap, through joblib; they do not change the result.
@@ -185,7 +186,10 @@ def _wald_bounds(model: Model, z: float) -> Array:
 def _report(failures: list[str], count: int) -> None:
     if not failures:
         return
-    message = f"{len(failures)} of {count} bootstrap refits failed. Most often: {Counter(failures).most_common(1)[0][0]}"
+    message = (
+        f"{len(failures)} of {count} bootstrap refits failed. Most often: "
+        f"{Counter(failures).most_common(1)[0][0]}"
+    )
     if len(failures) == count:
         raise ValueError(message)
     warnings.warn(

@@ -64,11 +64,13 @@ class Profiler:
         if objective is None or np.isnan(model.log_likelihood):
             raise ValueError(
                 f"method={model.method.label!r} with family={model.family.label!r} has no exact "
-                "likelihood function to profile. Use the 'wald' or 'bootstrap' intervals, or refit with method='la1'."
+                "likelihood function to profile. Use the 'wald' or 'bootstrap' intervals, or "
+                "refit with method='la1'."
             )
         if model.alpha:
             raise ValueError(
-                "A penalised likelihood cannot be profiled. Refit with alpha=0, or use the bootstrap."
+                "A penalised likelihood cannot be profiled. Refit with alpha=0, or use the "
+                "bootstrap."
             )
         self._objective = objective
         # A REML or LA2 fit is not at this function's maximum.

@@ -42,7 +42,8 @@ def training_data(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Trainin
         and agree(prepared.design_fingerprint(), model.design_fingerprint)
     ):
         raise ValueError(
-            "X, y and sample_weight must be the data that the model was fitted to, and these differ."
+            "X, y and sample_weight must be the data that the model was fitted to, and these "
+            "differ."
         )
     return Training(model, settings, prepared, table)
 

@@ -146,7 +146,8 @@ def overdispersion_test(
     fitted = fitted_model(model)
     if fitted.family.dispersion_kind == "scale":
         raise ValueError(
-            f"family={fitted.family.label!r} estimates its own scale, so it cannot be over-dispersed."
+            f"family={fitted.family.label!r} estimates its own scale, so it cannot be "
+            "over-dispersed."
         )
     with numerical_work():
         prediction, observed = model._observed(X, y)

@@ -81,7 +81,8 @@ def _facts(model: Model) -> _Section:
         ["Family", f"{model.family.label}, {model.link.label} link"],
         [
             "Method",
-            f"{method}; {'converged' if model.converged else 'did NOT converge'} after {len(model.path)} iterations",
+            f"{method}; {'converged' if model.converged else 'did NOT converge'} after "
+            f"{len(model.path)} iterations",
         ],
         ["Observations", f"{model.n_obs:.10g}"],
     ]
@@ -102,7 +103,8 @@ def _facts(model: Model) -> _Section:
         rows.append(
             [
                 "Log-likelihood",
-                f"{model.log_likelihood:.2f}{f' ± {error:.2f}' if error else ''}   AIC {aic:.2f}   BIC {bic:.2f}",
+                f"{model.log_likelihood:.2f}{f' ± {error:.2f}' if error else ''}   AIC {aic:.2f}  "
+                f" BIC {bic:.2f}",
             ]
         )
     return _Section("Generalized linear mixed model", [], rows, 2)

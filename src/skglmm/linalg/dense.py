@@ -81,7 +81,7 @@ class DenseComplement:
     def __init__(self, plan: DensePlan, entries: Array, cells: Array) -> None:
         self._plan, self._entries = plan, entries
         if plan.by_panels:
-            storage = -sum(panel.T @ panel for *_, panel in plan.panels(entries)).ravel()
+            storage = -np.ravel(sum(panel.T @ panel for *_, panel in plan.panels(entries)))
         else:
             products = sum(
                 np.repeat(-e, plan.partner_counts) * e.take(plan.partners) for e in entries

@@ -82,11 +82,20 @@ def refusal(method: Method | type[Method], request: Request) -> str | None:
     if isinstance(request.law, ConjugateLaw) and any(
         c is not None for f in request.factors for c in f.columns
     ):
-        return f"cannot give slopes random_distribution={request.law.label!r}, which is for random intercepts"
+        return (
+            f"cannot give slopes random_distribution={request.law.label!r}, which is for random "
+            "intercepts"
+        )
     if method.max_factors is not None and len(request.factors) > method.max_factors:
-        return f"handles at most {method.max_factors} grouping factor, and the formula has {len(request.factors)}"
+        return (
+            f"handles at most {method.max_factors} grouping factor, and the formula has "
+            f"{len(request.factors)}"
+        )
     if method.max_effects is not None and widest > method.max_effects:
-        return f"handles at most {method.max_effects} effects for each group, and the formula has {widest}"
+        return (
+            f"handles at most {method.max_effects} effects for each group, and the formula has "
+            f"{widest}"
+        )
     if request.reml and not method.supports_reml:
         return "does not support reml=True"
     if request.alpha and not method.supports_alpha:

@@ -3,7 +3,7 @@ from dataclasses import replace
 from .._special import first_stirling_term
 from ..engine import Fit, Laplace, Problem, RowLikelihood, maximize
 from ..engine.prior import prior_of
-from ..engine.second_order import SecondOrder, check_size
+from ..engine.second_order import SecondOrder, check_size, range_notices
 from ._base import Method
 
 
@@ -31,7 +31,9 @@ class DEQL(Method):
         objective = self.objective(problem, {})
         start = maximize(Laplace(problem, objective.likelihood), rough=True).point
         optimum = maximize(objective, replace(start, x=problem._lifted(start.x)))
-        return Fit.from_optimum(problem, optimum, is_likelihood=problem.family.has_likelihood)
+        fit = Fit.from_optimum(problem, optimum, is_likelihood=problem.family.has_likelihood)
+        fit.notices += range_notices(problem, optimum.point.state)
+        return fit
 
     def objective(self, problem: Problem, diagnostics: dict) -> SecondOrder:
         objective = SecondOrder(

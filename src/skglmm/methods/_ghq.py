@@ -4,6 +4,7 @@ from numbers import Integral
 from .. import _limits
 from ..engine import Fit, Laplace, Objective, Point, Problem, maximize
 from ..engine.quadrature import Quadrature
+from ..engine.steps import STOPPED
 from ..exceptions import ApproximationWarning
 from ._base import Method
 
@@ -47,6 +48,8 @@ class GHQ(Method):
             ladder = ladder[ladder.index(enough) :]
             optimum = maximize(Quadrature(problem, enough), point)
             point = optimum.point
+            if optimum.advice == STOPPED:
+                break
         fit = Fit.from_optimum(problem, optimum)
         fit.diagnostics["n_points"] = enough
         if self.n_points == "auto" and change > _SETTLED:
@@ -78,7 +81,8 @@ class GHQ(Method):
         if n > _limits.QUADRATURE_POINTS or n**k > _limits.QUADRATURE_NODES:
             raise ValueError(
                 f"GHQ's n_points={n} gives {n**k:,} nodes for {k} effects; the limits are "
-                f"{_limits.QUADRATURE_POINTS} points and {_limits.QUADRATURE_NODES:,} nodes. Lower n_points."
+                f"{_limits.QUADRATURE_POINTS} points and {_limits.QUADRATURE_NODES:,} nodes. "
+                "Lower n_points."
             )
         return [n]
 

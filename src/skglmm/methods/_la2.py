@@ -1,7 +1,7 @@
 from dataclasses import replace
 
 from ..engine import Fit, Laplace, Objective, Problem, maximize, solve_equations
-from ..engine.second_order import SecondOrder, check_size
+from ..engine.second_order import SecondOrder, check_size, range_notices
 from ._base import Method
 
 
@@ -34,7 +34,9 @@ class LA2(Method):
         curvature = laplace.hessian(point, root.curvature) + problem.layout._bend(
             point.x, point.gradient
         )
-        return Fit.from_optimum(problem, replace(root, curvature=curvature))
+        fit = Fit.from_optimum(problem, replace(root, curvature=curvature))
+        fit.notices += range_notices(problem, point.state)
+        return fit
 
     def objective(self, problem: Problem, diagnostics: dict) -> Objective:
         return SecondOrder(problem)

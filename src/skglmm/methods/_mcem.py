@@ -120,7 +120,8 @@ class MCEM(Method):
             if capped == 3:
                 advice = (
                     f"At max_samples={self.max_samples} the Monte Carlo error is still {noise:.2g} "
-                    "standard errors. Raise max_samples or mc_tol, and continue with warm_start=True."
+                    "standard errors. Raise max_samples or mc_tol, and continue with "
+                    "warm_start=True."
                 )
                 break
             if length < max(1.0, 4 * noise):
@@ -149,7 +150,8 @@ class MCEM(Method):
             ):
                 counts = {name: len(values[span]) for name, span in spans.items()}
                 raise ValueError(
-                    f"MCEM's start takes this many finite numbers for each key: {counts}; got {key!r}: {given!r}."
+                    f"MCEM's start takes this many finite numbers for each key: {counts}; got "
+                    f"{key!r}: {given!r}."
                 )
             values[spans[key]] = given
         return natural.parameters(values)
@@ -185,9 +187,10 @@ def _finish(drawn_from: Target, target: Target, expectation: Expectation, advice
     if estimate.error > 0.5 or estimate.effective_size < 50:
         fit.notices.append(
             ApproximationWarning(
-                f"The log-likelihood, AIC and BIC are unreliable: importance sampling has an error of "
-                f"{estimate.error:.2g} and an effective sample of {estimate.effective_size:.0f}. The "
-                "estimates and their standard errors do not depend on it."
+                "The log-likelihood, AIC and BIC are unreliable: importance sampling has an "
+                f"error of {estimate.error:.2g} and an effective sample of "
+                f"{estimate.effective_size:.0f}. The estimates and their standard errors do not "
+                "depend on it."
             )
         )
     return fit

@@ -179,7 +179,8 @@ def _checked(fit: Fit, method: Method, problem: Problem) -> Fit:
         or np.shape(fit.covariance) != (size, size)
     ):
         raise TypeError(
-            f"The method {method.label!r} must return a Fit with {size} parameters and their covariance matrix."
+            f"The method {method.label!r} must return a Fit with {size} parameters and their "
+            "covariance matrix."
         )
     if not np.isfinite(fit.parameters).all():
         raise ValueError(f"The method {method.label!r} returned estimates that are not finite.")

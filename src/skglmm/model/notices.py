@@ -27,8 +27,9 @@ def notices_before(spec: Spec, problem: Problem) -> list[Warning]:
         names = np.array(spec.fixed.names, dtype=object)[aliased]
         notices.append(
             AliasedColumnsWarning(
-                "These columns are constant or collinear with earlier ones, so they are aliased and "
-                f"get coefficient 0: {listing(names, most=20)}. Drop them, or set alpha above 0."
+                "These columns are constant or collinear with earlier ones, so they are aliased "
+                f"and get coefficient 0: {listing(names, most=20)}. Drop them, or set alpha above "
+                "0."
             )
         )
     whole = problem.whole
@@ -50,7 +51,8 @@ def notices_before(spec: Spec, problem: Problem) -> list[Warning]:
         if reason:
             notices.append(
                 IdentifiabilityWarning(
-                    f"The variance of {grouping.name!r} is not identifiable: {reason}. Drop that term."
+                    f"The variance of {grouping.name!r} is not identifiable: {reason}. Drop that "
+                    "term."
                 )
             )
     return notices
@@ -82,8 +84,8 @@ def notices_after(
             )
             notices.append(
                 SingularFitWarning(
-                    f"Singular fit, on the boundary: for {grouping.name!r}, {cause}. The estimates are "
-                    "valid, but the data support a simpler random term."
+                    f"Singular fit, on the boundary: for {grouping.name!r}, {cause}. The "
+                    "estimates are valid, but the data support a simpler random term."
                 )
             )
     if layout.has_dispersion:
@@ -97,14 +99,15 @@ def _dispersion_notices(problem: Problem, x: Array) -> list[Warning]:
     if problem.family.dispersion_kind == "scale" and dispersion < 2 * lowest:
         return [
             SingularFitWarning(
-                "The model fits the response perfectly, so the dispersion is zero and standard errors mean nothing."
+                "The model fits the response perfectly, so the dispersion is zero and standard "
+                "errors mean nothing."
             )
         ]
     if x[-1] == 0:
         return [
             SingularFitWarning(
-                f"The dispersion of family={problem.family.label!r} is on the boundary, at {lowest:.4g}: "
-                "the data show no over-dispersion."
+                f"The dispersion of family={problem.family.label!r} is on the boundary, at "
+                f"{lowest:.4g}: the data show no over-dispersion."
             )
         ]
     return []
@@ -119,8 +122,9 @@ def _edge_notices(spec: Spec, problem: Problem, modes: list[Modes]) -> list[Warn
     if extremes.min() < low or extremes.max() > high:
         return [
             SeparationWarning(
-                f"Under link={link.label!r} some fitted means reach the edge of their range, and are "
-                f"held there by a penalty. Prefer link={problem.family.default_link!r}, or set alpha above 0."
+                f"Under link={link.label!r} some fitted means reach the edge of their range, and "
+                f"are held there by a penalty. Prefer link={problem.family.default_link!r}, or "
+                "set alpha above 0."
             )
         ]
     if not link.unitless or (

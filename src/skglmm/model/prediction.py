@@ -36,7 +36,8 @@ class Prediction:
     ) -> None:
         if random_effects not in ("conditional", "marginal", "zero"):
             raise ValueError(
-                f"random_effects must be 'conditional', 'marginal' or 'zero'; got {random_effects!r}."
+                "random_effects must be 'conditional', 'marginal' or 'zero'; got "
+                f"{random_effects!r}."
             )
         self.model, self.table, spec = model, table, model.spec
         strict = handle_unknown == "error"

@@ -45,7 +45,7 @@ class Chains:
 
     def _refresh(self) -> None:
         self._eta = self._target.modes.fixed_eta + self._target.modes.spread(self.u)
-        self._rows = self._target.log_rows(self._eta)
+        self._rows: Array = self._target.log_rows(self._eta)
 
     def sweep(self, adapt: bool = False) -> float:
         """Update every effect once, and return the share of level proposals accepted."""

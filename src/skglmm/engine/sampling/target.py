@@ -78,7 +78,7 @@ class Target:
         self.problem, self.block, self.x = problem, problem.whole, x
         self.mixture, self.likelihood = Mixture(problem), RowLikelihood(problem)
         self._laplace = Laplace(problem, self.likelihood)
-        self.modes = self._find_modes(near.modes if near else None)
+        self.modes: Modes = self._find_modes(near.modes if near else None)
 
     def _find_modes(self, modes: Modes | None) -> Modes:
         precision = self.mixture.precision(modes.u) if modes else np.ones(self.block.design.size)

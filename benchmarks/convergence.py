@@ -1,0 +1,166 @@
+"""Fit many seeded, deliberately hard models, and count what goes wrong.
+
+    python convergence.py --models 2400 --peer      # LA1, beside the PyPI package glmm
+    python convergence.py --models 300 --method pql
+    python convergence.py --seeds 17 42 --peer      # look at single models
+
+Models vary in family, link, structure, 3 to 500 groups, 1 to 50 rows a group, variances from
+0 to 25, rare events and badly scaled covariates.
+"""
+
+import argparse
+import time
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+from skglmm import GLMMRegressor, families, links
+
+FAMILIES_AND_LINKS = [
+    *[("binomial", "logit")] * 3,
+    *[("poisson", "log"), ("negative_binomial", "log")] * 2,
+    ("binomial", "probit"),
+    ("binomial", "cloglog"),
+    ("beta_binomial", "logit"),
+    ("poisson", "sqrt"),
+    ("gaussian", "identity"),
+    ("gaussian", "log"),
+    ("gamma", "log"),
+    ("gamma", "inverse"),
+]
+STRUCTURES = ["(1 | g)", "(1 | g)", "(x | g)", "(x || g)", "(1 | h/g)", "(1 | g) + (1 | c)"]
+LINKS = {getattr(links, name).name: getattr(links, name)() for name in links.__all__}
+SLACK = 0.01
+
+
+class Case(NamedTuple):
+    formula: str
+    family: str
+    link: str
+    data: pd.DataFrame
+    variance: float
+
+
+def make_case(seed: int, method: str = "la1") -> Case:
+    rng = np.random.default_rng(seed)
+    pairs, structures, most_rows = FAMILIES_AND_LINKS, STRUCTURES, 6000
+    if method == "qlpl":
+        pairs = [pair for pair in pairs if pair[1] in ("log", "probit", "identity")]
+    if method == "ghq":
+        structures = STRUCTURES[:4]
+    if method in ("la2", "deql", "qlpl", "mcem", "ghq"):
+        most_rows = 600
+    family, link = pairs[rng.integers(len(pairs))]
+    structure = structures[rng.integers(len(structures))]
+    n_groups = round(np.exp(rng.uniform(np.log(3), np.log(500))))
+    per_group = round(np.exp(rng.uniform(0, np.log(50))))
+    per_group = max(1, min(per_group, most_rows // n_groups))
+    sizes = rng.integers(1, per_group + 1, n_groups) if rng.random() < 0.5 else per_group
+    g = np.repeat(np.arange(n_groups), sizes)
+    n, variance = len(g), float(rng.choice([0, 0.01, 0.25, 1, 1, 4, 9, 25]))
+    data = pd.DataFrame({"g": g, "h": g // 3, "c": rng.integers(max(3, n_groups // 4), size=n)})
+    x, z = rng.normal(size=n), rng.binomial(1, 0.3, n)
+
+    def effects(codes: Any, share: float) -> Any:
+        return rng.normal(0, np.sqrt(variance * share), codes.max() + 1)[codes]
+
+    eta = 0.5 * x - 0.4 * z + effects(g, 0.7 if len(structure) > 7 or "x" in structure else 1)
+    eta += effects(g, 0.2) * x if "x" in structure else 0
+    eta += effects(data["h"].to_numpy(), 0.3) if "h" in structure else 0
+    eta += effects(data["c"].to_numpy(), 0.3) if "c" in structure else 0
+    if link in ("sqrt", "inverse"):  # these links need a positive predictor
+        eta = eta - min(eta.min(), 0) + 1
+    elif rng.random() < 0.25 and family not in ("gaussian", "gamma"):
+        eta -= 2 if link == "probit" else 4  # rare events
+    if link == "log":
+        eta = np.minimum(eta, 14)
+    size = 1.0
+    if family == "beta_binomial" or (family == "binomial" and rng.random() < 0.3):
+        size = data["n"] = rng.integers(2, 20, n).astype(float)
+    dispersion = rng.choice([0.05, 0.3]) if family not in ("binomial", "poisson") else 1.0
+    law = getattr(families, family.title().replace("_", ""))()
+    y = law.sample(LINKS[link].inverse(eta), dispersion, size, rng) * size
+    data["y"] = np.rint(y) if law.discrete else y
+    data["x"] = x * rng.choice([1, 1, 1, 1e-4, 1e5])
+    data["z"] = z * rng.choice([1, 1, 1e3]) + rng.choice([0, 0, 2000])
+    trials = " + trials(n)" if "n" in data else ""
+    return Case(f"y ~ x + z{trials} + {structure}", family, link, data, variance)
+
+
+def peer_log_likelihood(case: Case) -> float:
+    """NaN where glmm does not support the model, or fails."""
+    import glmm
+
+    formula, data = case.formula.replace("(x || g)", "(1 | g) + (0 + x | g)"), case.data
+    if "n" in data:
+        data = data.assign(failures=data["n"] - data["y"])
+        formula = formula.replace(" + trials(n)", "").replace("y ~", "cbind(y, failures) ~")
+    try:
+        fit = glmm.fit(
+            data, formula, case.family.replace("_", ""), link=case.link,
+            reml=False, satterthwaite=False, anova_test="Wald",
+        )  # fmt: skip
+        return float(fit.loglik)
+    except Exception:
+        return np.nan
+
+
+def run(seed: int, method: str, with_peer: bool) -> dict[str, Any]:
+    case = make_case(seed, method)
+    row = {"seed": seed, "family": case.family, "link": case.link, "variance": case.variance}
+    row |= {"terms": case.formula[12:], "rows": len(case.data), "groups": case.data["g"].nunique()}
+    model = GLMMRegressor(
+        case.formula, family=case.family, link=case.link, method=method, random_state=seed
+    )
+    row |= {"error": "", "converged": False, "loglik": np.nan, "nan": False, "warnings": ""}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        start = time.perf_counter()
+        try:
+            model.fit(case.data)
+            row["warnings"] = " ".join(sorted({w.category.__name__[:-7] for w in caught}))
+            predictions = [model.predict(case.data), model.predict(case.data.assign(g=-1))]
+            row |= {"converged": model.converged_, "loglik": model.log_likelihood_}
+            row |= {"nan": not np.isfinite(predictions).all(), "iterations": model.n_iter_}
+        except Exception as error:
+            row["error"] = f"{type(error).__name__}: {error}"[:70]
+        row["seconds"] = round(time.perf_counter() - start, 2)
+        row["peer"] = peer_log_likelihood(case) if with_peer else np.nan
+    return row
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--models", type=int, default=2400)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--seeds", type=int, nargs="+")
+    parser.add_argument("--method", default="la1")
+    parser.add_argument("--peer", action="store_true")
+    args = parser.parse_args()
+    seeds = args.seeds or range(args.first, args.first + args.models)
+    rows = Parallel(n_jobs=-1)(delayed(run)(seed, args.method, args.peer) for seed in seeds)
+    table = pd.DataFrame(rows).set_index("seed")
+    failed = table["error"] != ""
+    silent = ~table["converged"] & ~failed & ~table["warnings"].str.contains("Convergence")
+    below = table["converged"] & (table["loglik"] < table["peer"] - SLACK)
+    notable = ~table["converged"] | table["nan"] | below | bool(args.seeds)
+    if notable.any():
+        print(table[notable].to_string())
+    print(
+        f"{args.method}: {len(table)} models, {failed.sum()} exceptions, {table['nan'].sum()} "
+        f"with NaN predictions, {table['converged'].mean():.2%} converged, {silent.sum()} "
+        f"failed silently, {table['seconds'].sum():.0f} s"
+    )
+    if args.peer:
+        above = (table["loglik"] > table["peer"] + SLACK).sum()
+        print(
+            f"glmm fitted {table['peer'].notna().sum()}; skglmm is more than {SLACK} above it "
+            f"in {above} and below it in {below.sum()}"
+        )
+
+
+if __name__ == "__main__":
+    main()
