@@ -85,7 +85,7 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> l
     if pool is None or len(items) < 2:
         return [function(item) for item in items]
     results: list[Any] = [None] * len(items)
-    pending = list(reversed(range(len(items))))
+    pending = list(range(len(items)))  # taken from the end, where the largest blocks are
 
     def drain() -> None:
         with np.errstate(all="ignore"):

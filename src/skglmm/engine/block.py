@@ -10,7 +10,7 @@ from ..linalg.design import Factor, RandomDesign
 from ..linalg.solver import Solver
 
 # About what keeps a block's working arrays in the processor's cache.
-BLOCK_ROWS = 40_000
+BLOCK_ROWS = 50_000
 
 
 @dataclass(eq=False)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._base import Array, Numeric
 from ..linalg import stacks
-from ..linalg.factorization import Leverage
+from ..linalg.factorization import LevelFactorization, Leverage
 from .modes import Modes
 from .scaling import weighted_gram
 
@@ -115,7 +115,7 @@ def information(modes: Modes) -> Array:
     """
     block, design, setting = modes.block, modes.block.design, modes.setting
     layout, likelihood = setting.layout, setting.likelihood
-    factor, weights = modes.factor, modes.factor.weights
+    factor = modes.factor
     turned = design.scale(setting.roots, root_directions(modes, modes.level_scores, transpose=True))
     variates = design.dot(root_directions(modes, modes.u) + turned)
     if layout.has_dispersion or not likelihood._is_canonical:
@@ -125,20 +125,27 @@ def information(modes: Modes) -> Array:
             if likelihood._walls:
                 weights = np.maximum(weights, -modes.rows[2])
             expected = block.solver.factor(setting.roots, weights, -modes.prior[2])
-            factor, weights = (
-                (expected, weights) if expected.is_definite else (factor, factor.weights)
-            )
+            factor = expected if expected.is_definite else factor
         if layout.has_dispersion:
             residual = np.where(slope != 0, (block.y - mean) / slope, 0.0)
             variates = np.vstack([variates, residual * change * layout.dispersion_slope(setting.x)])
-    matrix = np.zeros((layout.size, layout.size))
-    fixed, others = slice(layout.n_fixed), slice(layout.n_fixed, None)
-    for span, columns, share in ((fixed, block.x, 1.0), (others, variates, 0.5)):
-        if len(columns):
-            weighted = columns * weights
-            sums = modes.collect(weighted)
-            matrix[span, span] = share * (weighted @ columns.T - sums @ factor.solve(sums).T)
+    matrix, p = np.zeros((layout.size, layout.size)), layout.n_fixed
+    matrix[:p, :p] = _generalized_gram(modes, block.x, factor)
+    matrix[p:, p:] = _generalized_gram(modes, variates, factor) / 2
     return matrix
+
+
+def fixed_information(modes: Modes) -> Array:
+    """X'V⁻¹X at the observed curvature."""
+    return _generalized_gram(modes, modes.block.x, modes.factor)
+
+
+def _generalized_gram(modes: Modes, columns: Array, factor: LevelFactorization) -> Array:
+    if not len(columns):
+        return np.empty((0, 0))
+    weighted = columns * factor.weights
+    sums = modes.collect(weighted)
+    return weighted @ columns.T - sums @ factor.solve(sums).T
 
 
 def fixed_hessian(modes: Modes, rows: list[Array]) -> Array:

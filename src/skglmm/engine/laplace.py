@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base import Array
 from .._threads import parallel_map
-from .gradient import fixed_hessian, information, pull_on_modes, total_gradient
+from .gradient import fixed_hessian, fixed_information, information, pull_on_modes, total_gradient
 from .likelihood import RowLikelihood, default_likelihood
 from .modes import Modes, Setting, find_modes
 from .objective import Objective, Point
@@ -99,6 +99,11 @@ class Laplace(Objective):
         noise = sum(modes.noise + modes.factor.log_det_error for modes in state)
         return Point(x, value, gradient, state, noise)
 
+    def _differences_in_threads(self) -> bool:
+        """One large block leaves threads idle, so they take a parameter each."""
+        whole = self.problem.whole
+        return len(self.problem.blocks) == 1 and len(whole.factors) > 1 and len(whole.y) > 15_000
+
     def _working_information(self, point: Point) -> Array:
         return sum(parallel_map(information, point.state), np.diag(self.problem._ridge))
 
@@ -107,7 +112,7 @@ class Laplace(Objective):
         return self._working_information(point) + bend
 
     def _fixed_hessian(self, point: Point, guess: Array) -> Array | None:
-        """The block for β in closed form, where there is one."""
+        """The block for β in closed form; a NaN on its diagonal asks for differences there."""
 
         def block_part(modes: Modes) -> Array:
             rows = self.likelihood.derivatives(modes.block, modes.eta, modes.setting.dispersion, 4)
@@ -115,8 +120,7 @@ class Laplace(Objective):
 
         problem = self.problem
         if problem.family.is_linear(problem.link) and self._prior.is_normal:
-            fixed = slice(problem.layout.n_fixed)
-            return sum(parallel_map(information, point.state), np.zeros(guess.shape))[fixed, fixed]
+            return np.asarray(sum(parallel_map(fixed_information, point.state)))
         is_iterative = not all(modes.factor.is_exact for modes in point.state)
         if self._prior.is_normal and (len(problem.whole.factors) < 2 or is_iterative):
             return np.asarray(sum(parallel_map(block_part, point.state)))
@@ -129,4 +133,5 @@ class Laplace(Objective):
         if closed is None:
             return super().hessian(point, guess)
         known[fixed, fixed] += closed
-        return self._completed(point, guess, known, self.free & ~layout.is_fixed)
+        missing = ~layout.is_fixed | np.isnan(known.diagonal())
+        return self._completed(point, guess, known, self.free & missing)

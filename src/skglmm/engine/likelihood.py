@@ -10,7 +10,7 @@ from .._base import Array, Numeric
 from .._taylor import derivatives
 from ..families import Family
 from ..families._base import scaled
-from ..links import Link
+from ..links import Link, Log
 from .block import Block
 
 if TYPE_CHECKING:
@@ -220,10 +220,20 @@ def interior_mean(family: Family, link: Link, y: Array, size: Numeric, average: 
     if family.includes_edges:
         return y + np.minimum(0.5 / size, (average - low) / 2 or 0.1)
     if low > family.mean_range[0]:
-        return np.maximum(y, low + (0.1 * np.abs(y - low).mean() or 0.1))
+        return np.maximum(
+            y, low + (0.5 * np.quantile(np.abs(y - low), 0.2) or 1e-3 * abs(average) or 0.1)
+        )
     if not np.isfinite(link.link(y)).all():
         return np.where(y == 0, average or 1.0, y)
     return y
+
+
+def working_weights(
+    family: Family, link: Link, mean: Array, size: Numeric, dispersion: float = 1.0
+) -> Array:
+    """The GLM weights at these means."""
+    slope = mean if type(link) is Log else derivatives(link.inverse, link.link(mean), 1)[1]
+    return slope**2 / family.variance(mean, dispersion, size)
 
 
 def _walls(family: Family, link: Link) -> list[tuple[float, float]]:

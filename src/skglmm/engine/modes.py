@@ -9,7 +9,7 @@ from .._base import Array
 from ..linalg.factorization import LevelFactorization, Leverage
 from .block import Block
 from .layout import Layout
-from .likelihood import RowLikelihood
+from .likelihood import RowLikelihood, interior_mean, working_weights
 from .prior import NormalPrior
 
 _MAX_STEPS = 150
@@ -120,7 +120,7 @@ def find_modes(block: Block, setting: Setting, near: Modes | None, slack: float)
         if not modes.h > near.h - 10 * (abs(near.h) + len(block.y)):
             near = None
     if near is None:
-        modes = Modes(block, setting, fixed_eta, np.zeros(block.design.size))
+        modes = _cold_start(block, setting, fixed_eta)
     tolerance, previous = max(slack, _TIGHTEST * block.design.size), np.inf
     for _ in range(_MAX_STEPS):
         if not np.isfinite(modes.h):
@@ -136,6 +136,21 @@ def find_modes(block: Block, setting: Setting, near: Modes | None, slack: float)
         if not modes.h > before - modes.noise:
             return None
     return None
+
+
+def _cold_start(block: Block, setting: Setting, fixed_eta: Array) -> Modes:
+    """The effects that fit y on the link scale, where a Newton step from zero could overshoot."""
+    family, link, design = setting.likelihood.family, setting.likelihood.link, block.design
+    if block.factors and not family.takes_trials and not family.is_linear(link):
+        mean = interior_mean(family, link, block.y, block.size, float(block.y.mean()))
+        weights = working_weights(family, link, mean, block.size, setting.dispersion) * block.weight
+        factor = block.solver.factor(setting.roots, weights, 1.0)
+        if factor.is_definite:
+            sums = design.transposed_dot(weights * (link.link(mean) - fixed_eta))
+            u = factor.solve(design.scale(setting.roots, sums, transpose=True))
+            if np.isfinite((modes := Modes(block, setting, fixed_eta, u)).h):
+                return modes
+    return Modes(block, setting, fixed_eta, np.zeros(design.size))
 
 
 def _advance(modes: Modes) -> Modes:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._base import Array
+from .._threads import parallel_map
 from .problem import Problem
 
 
@@ -125,14 +126,25 @@ class Objective:
     def _differences(self, point: Point, guess: Array, wanted: Array) -> Array:
         """Minus the gradient's Jacobian, in the `wanted` columns."""
         jacobian, steps = np.zeros(guess.shape), self._steps(point.x, guess)
-        for index in np.flatnonzero(wanted):
+
+        def fill(index: int) -> None:
             for step in (steps[index], -steps[index]):
                 x = point.x.copy()
                 x[index] += step
                 if (moved := self.evaluate(x, point)).is_finite:
                     jacobian[:, index] = (point.gradient - moved.gradient) / step
-                    break
+                    return
+
+        indices = np.flatnonzero(wanted).tolist()
+        if self._differences_in_threads():
+            parallel_map(fill, indices)
+        else:
+            for index in indices:
+                fill(index)
         return jacobian
+
+    def _differences_in_threads(self) -> bool:
+        return False
 
     def _completed(self, point: Point, guess: Array, known: Array, missing: Array) -> Array:
         """`known`, with the `missing` rows and columns filled in by differences."""

@@ -1,6 +1,7 @@
 """Maximisation by scoring steps, refined by BFGS and confirmed by the observed Hessian."""
 
 import numpy as np
+from scipy.linalg import lapack
 
 from .._base import Array
 from .objective import Objective, Optimum, Point
@@ -53,12 +54,10 @@ def maximize(
     True
     """
     problem, free = objective.problem, objective.free
-    n = len(problem.whole.y)
     tol, ceiling = (1e-3, np.inf) if rough else (problem.tol, objective._ceiling)
     if rough and np.isfinite(problem.link.mean_range).all():
         ceiling = _TRUSTED_BINARY_SCALE
-    # Modes are solved loosely only where that saves more than it risks.
-    loosest = 1e-4 * n if n > 5000 else 1e-6
+    loosest = 1e-4 * problem._total_weight
     slack = loosest if start is None and problem.previous is None else 0.0
     point = first_point(objective, start, slack)
     curvature, is_fresh, stalled = objective.information(point), True, False
@@ -73,7 +72,7 @@ def maximize(
             step, gain = _newton(curvature, point, free & interior(problem, point.x))
             moved = _leave_saddle(objective, point, curvature)
             if moved is None and gain < 10 * tol:
-                if gain > 1e-15:
+                if gain > 1e-15 * problem._total_weight:
                     point = _search(objective, point, step, gain, 0.0, tries=1) or point
                 problem.report(point.x, objective=point.value, gain=gain)
                 return Optimum(point, curvature, True)
@@ -179,7 +178,7 @@ def _settle(objective: Objective, point: Point, curvature: Array, slack: float) 
 def _leave_saddle(objective: Objective, point: Point, curvature: Array) -> Point | None:
     """A better point along the direction of most negative curvature, if there is one."""
     problem, free = objective.problem, objective.free
-    if not free.any():
+    if not free.any() or not lapack.dpotrf(curvature[free][:, free])[1]:
         return None
     values, directions = spectrum(curvature[np.ix_(free, free)])
     if values[0] > -1e-4:

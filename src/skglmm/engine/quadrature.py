@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.special import roots_hermitenorm
@@ -45,6 +46,7 @@ class Quadrature(Laplace):
         k = 1 if self._is_trivial else problem.whole.factors[0].n_effects
         points, weights = roots_hermitenorm(n_points)
         grid = np.indices([n_points] * k).reshape(k, -1).T
+        self._masses: WeakKeyDictionary[Modes, Array] = WeakKeyDictionary()
         self._nodes = points[grid]
         self._log_weights = (np.log(weights / weights.sum()) + points**2 / 2)[grid].sum(1)
 
@@ -105,7 +107,7 @@ class Quadrature(Laplace):
                     setting.likelihood.dispersion_slopes(block, slab.eta, setting.dispersion, 0)[0]
                 )
                 in_dispersion += np.where(slab.mass > 0, slope * slab.mass, 0.0).sum(0)
-        share = 1 / total
+        share, self._masses[modes] = 1 / total, total
         residual *= factor.gather(share)
         gradient = layout.pack(
             block.x @ residual,
@@ -137,7 +139,7 @@ class Quadrature(Laplace):
         return super().evaluate(x, near, min(slack, 1e-8))
 
     def _fixed_hessian(self, point: Point, guess: Array) -> Array | None:
-        """Louis's identity on the nodes, if a difference confirms that the rule is fine enough."""
+        """Louis's identity, where a difference confirms that the rule is fine enough for it."""
         if self._is_trivial:
             return super()._fixed_hessian(point, guess)
         fixed = self.problem.layout.is_fixed
@@ -151,11 +153,13 @@ class Quadrature(Laplace):
             - self.problem._ridge * step
         )[fixed]
         error = seen - louis @ step[fixed]
-        return louis if (np.abs(error) < 2e-4 * louis.diagonal() * step[fixed]).all() else None
+        coarse = np.flatnonzero(~(np.abs(error) < 2e-4 * louis.diagonal() * step[fixed]))
+        louis[coarse, coarse] = np.nan
+        return louis
 
     def _louis(self, modes: Modes) -> Array:
         block, factor = modes.block, modes.block.factors[0]
-        total = sum(slab.mass.sum(0) for slab in self._slabs(modes, 0))
+        total = self._masses[modes]
         centre = factor.sum(block.x * modes.rows[1])
         curvature, mean, square = (
             np.zeros(len(block.y)),

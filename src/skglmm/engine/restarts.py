@@ -41,12 +41,23 @@ def _is_in_doubt(objective: Objective, optimum: Optimum) -> bool:
 
 
 def _other_starts(objective: Objective, x: Array) -> list[Array]:
-    """The variation nearly all within groups, nearly all between them, and correlations turned."""
-    layout, units = objective.problem.layout, objective.problem._units
-    is_dispersion = (np.arange(layout.size) == layout.size - 1) & layout.has_dispersion
+    """Move the variation to within the groups or to between them, and turn the correlations."""
+    problem, layout = objective.problem, objective.problem.layout
+    units, entries = problem._units, slice(layout.n_fixed, layout.n_fixed + len(layout.entries))
+    found = max(units[entries][0], float(np.abs(x[entries]).max()))
+    is_shape = problem.family.dispersion_kind == "shape"
+    within, between = (
+        (4 * units[-1], units[-1] / 4) if is_shape else (2 * abs(x[-1]) + units[-1], units[-1] / 10)
+    )
+    regions = [(0.05 * units[entries][0], 0.0, within), (2 * found, 0.7, between)]
+    if layout.has_dispersion:
+        regions.append((0.6 * found, 0.0, within))
+    if not layout.is_scale[entries].all():
+        regions.append((2 * found, -0.7, between))
     starts = []
-    for effects, rows, correlation in ((0.05, 2.0, 0.0), (2.0, 0.1, 0.5), (2.0, 0.3, -0.5)):
-        start = np.where(layout.is_scale, effects, effects * correlation) * units
-        start = np.where(is_dispersion, rows * np.minimum(units, np.abs(x) + 0.1 * units), start)
-        starts.append(np.where(layout.is_fixed, x, start))
-    return starts if (layout.is_scale | layout.is_fixed).sum() < layout.size else starts[:2]
+    for scale, correlation, last in regions:
+        start = x.copy()
+        start[-1] = last  # the dispersion, unless the next line overwrites it
+        start[entries] = scale * np.where(layout.is_scale[entries], 1.0, correlation)
+        starts.append(start)
+    return starts

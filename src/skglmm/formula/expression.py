@@ -31,8 +31,9 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Lt: operator.lt, ast.LtE: operator.le,
     ast.Gt: operator.gt, ast.GtE: operator.ge,
 }  # fmt: skip
+_UFUNCS = {name: f for name, f in vars(np).items() if isinstance(f, np.ufunc)}
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
-    **{name: f for name, f in vars(np).items() if isinstance(f, np.ufunc) and f.nout == 1 and not f.signature},
+    **{name: f for name, f in _UFUNCS.items() if f.nout == 1 and not f.signature},
     "I": lambda x: x, "as.numeric": lambda x: x, "clip": np.clip, "where": np.where,
     "ifelse": np.where, "round": lambda x, digits=0: np.round(x, int(digits)), "ceiling": np.ceil,
     "pmin": np.minimum, "pmax": np.maximum, "qlogis": special.logit, "plogis": special.expit,

@@ -192,4 +192,5 @@ def _html(section: _Section) -> str:
 
     head = f"<thead>{row(section.header, 'th')}</thead>" if section.header else ""
     body = "".join(row(cells, "td") for cells in section.rows)
-    return f'<h4>{section.title}</h4><table class="tex2jax_ignore mathjax_ignore">{head}<tbody>{body}</tbody></table>'
+    table = '<table class="tex2jax_ignore mathjax_ignore">'  # a $ in a name is no mathematics
+    return f"<h4>{section.title}</h4>{table}{head}<tbody>{body}</tbody></table>"

@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from .._base import Array, Numeric
+
+_LEVELS_PER_RUN = 150
 
 
 class Factor:
@@ -46,12 +49,38 @@ class Factor:
         return np.searchsorted(self.codes, np.arange(self.n_levels))
 
     @cached_property
+    def _runs(self) -> list[tuple[slice, slice, Array]]:
+        """Stretches of equally large levels, if they are long: each is summed as one matrix."""
+        if self.n_levels < 2 * _LEVELS_PER_RUN:
+            return []
+        edges = np.append(self._starts, len(self.codes))
+        sizes = np.diff(edges)
+        cuts = np.flatnonzero(np.diff(sizes, prepend=0, append=0))
+        if len(cuts) * _LEVELS_PER_RUN > self.n_levels:
+            return []
+        return [
+            (slice(edges[a], edges[b]), slice(a, b), np.ones(sizes[a])) for a, b in pairwise(cuts)
+        ]
+
+    @cached_property
     def _incidence(self) -> sparse.csr_array:
         n = len(self.codes)
         return sparse.csr_array((np.ones(n), self.codes, np.arange(n + 1)), (n, self.n_levels))
 
     def sum(self, values: Array) -> Array:
         """Per-level sums over the last axis."""
+        if self._is_sorted and self._runs:
+            batch = values.shape[:-1]
+            sums = np.empty((*batch, self.n_levels))
+            for rows, levels, ones in self._runs:
+                matrix, target = values[..., rows].reshape(*batch, -1, len(ones)), sums[..., levels]
+                if len(ones) > 3:
+                    np.matmul(matrix, ones, out=target)
+                else:  # too narrow for BLAS to pay
+                    np.copyto(target, matrix[..., 0])
+                    for position in range(1, len(ones)):
+                        target += matrix[..., position]
+            return sums
         if self._is_sorted:
             return np.add.reduceat(values, self._starts, axis=-1)
         if values.ndim == 1:
@@ -78,8 +107,10 @@ class Factor:
         """Z' r, of shape (..., effect, level)."""
         if self.n_effects == 1:
             return self.sum(self._weighted(0, values))[..., None, :]
-        sums = [self.sum(self._weighted(effect, values)) for effect in range(self.n_effects)]
-        return np.stack(sums, axis=-2)
+        sums = np.empty((*values.shape[:-1], self.n_effects, self.n_levels))
+        for effect in range(self.n_effects):
+            sums[..., effect, :] = self.sum(self._weighted(effect, values))
+        return sums
 
     def gram(self, weights: Array) -> Array:
         """Each level's Z'WZ, of shape (..., effect, effect, level)."""
@@ -115,9 +146,13 @@ class RandomDesign:
         sizes = [factor.n_effects * factor.n_levels for factor in factors]
         self.offsets = [sum(sizes[:i]) for i in range(len(sizes) + 1)]
         self.size = self.offsets[-1]
+        # One random intercept is the commonest model, and its flat vector needs no reshaping.
+        self._is_plain = len(factors) == 1 and [c is None for c in factors[0].columns] == [True]
 
     def split(self, flat: Array) -> list[Array]:
         """Views of shape (..., effect, level), one for each factor."""
+        if self._is_plain:
+            return [flat[..., None, :]]
         return [
             flat[..., start:stop].reshape(*flat.shape[:-1], factor.n_effects, factor.n_levels)
             for factor, start, stop in zip(
@@ -131,6 +166,8 @@ class RandomDesign:
 
     def scale(self, roots: Sequence[Array], flat: Array, transpose: bool = False) -> Array:
         """Λ u, or Λ' u."""
+        if self._is_plain:
+            return flat * roots[0][0, 0]
         parts = [
             part * root[0, 0] if len(root) == 1 else (root.T if transpose else root) @ part
             for root, part in zip(roots, self.split(flat), strict=True)
@@ -139,6 +176,8 @@ class RandomDesign:
 
     def dot(self, flat: Array) -> Array:
         """Z b."""
+        if self._is_plain:
+            return self.factors[0].gather(flat)
         if not self.factors:
             return np.zeros((*flat.shape[:-1], self.n_rows))
         parts = self.split(flat)
@@ -149,6 +188,8 @@ class RandomDesign:
 
     def transposed_dot(self, values: Array) -> Array:
         """Z' r."""
+        if self._is_plain:
+            return self.factors[0].sum(values)
         return self.join([f.transposed_dot(values) for f in self.factors], values.shape[:-1])
 
     def positions(self) -> Array:

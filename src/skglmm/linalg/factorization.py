@@ -37,9 +37,8 @@ class LevelFactorization:
             return
         self._gram = design.factors[0].gram(weights)
         blocks = stacks.sandwich(roots[0].T, self._gram)
-        stacks.diagonal(blocks)[...] += (
-            design.split(precision)[0] if np.ndim(precision) else precision
-        )
+        diagonal = blocks[0] if len(blocks) == 1 else stacks.diagonal(blocks)
+        diagonal += precision if isinstance(precision, float) else design.split(precision)[0]
         self._blocks = blocks
         if len(blocks) == 1:
             self._inverse = 1 / blocks
@@ -64,6 +63,8 @@ class LevelFactorization:
         """D⁻¹ applied along the last axis."""
         if not self.design.factors:
             return flat
+        if len(self._inverse) == 1:
+            return flat * self._inverse[0, 0]
         return stacks.apply(self._inverse, self.design.split(flat)[0]).reshape(flat.shape)
 
     def leverage(self) -> Leverage:

@@ -33,7 +33,10 @@ def invert_lower(lower: Array) -> Array:
 
 
 def product(left: Array, right: Array) -> Array:
-    return left * right if len(left) == 1 else np.einsum("iaq,ajq->ijq", left, right)
+    total = left[:, 0, None] * right[0]
+    for inner in range(1, len(right)):
+        total += left[:, inner, None] * right[inner]
+    return total
 
 
 def transposed(stack: Array) -> Array:
@@ -42,9 +45,10 @@ def transposed(stack: Array) -> Array:
 
 def apply(stack: Array, vectors: Array) -> Array:
     """Each level's matrix times its vector; `vectors` is (..., k, level)."""
-    if len(stack) == 1:
-        return stack[0] * vectors
-    return np.einsum("ijq,...jq->...iq", stack, vectors)
+    total = stack[:, 0] * vectors[..., :1, :]
+    for inner in range(1, len(stack)):
+        total += stack[:, inner] * vectors[..., inner, None, :]
+    return total
 
 
 def sandwich(matrix: Array, stack: Array) -> Array:
@@ -52,6 +56,9 @@ def sandwich(matrix: Array, stack: Array) -> Array:
     if len(matrix) == 1:
         return stack * matrix[0, 0] ** 2
     k = len(matrix)
+    if k <= 4:  # one matrix product beats k small ones
+        pairs = (matrix[:, None, :, None] * matrix[:, None]).reshape(k * k, k * k)
+        return (pairs @ stack.reshape(k * k, -1)).reshape(stack.shape)
     return matrix @ (matrix @ stack.reshape(k, -1)).reshape(stack.shape)
 
 

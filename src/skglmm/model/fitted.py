@@ -19,6 +19,10 @@ from ..formula.spec import Spec
 from ..links import Link
 from ..methods import Method
 
+_FIXED_COLUMNS = pd.Index(
+    ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
+)
+
 
 @dataclass
 class Model:
@@ -106,12 +110,18 @@ class Model:
         names = self.spec.fixed.names
         estimate, error = self.estimates[: len(names)], self.std_errors[: len(names)]
         margin = special.ndtri(0.975) * error
-        columns = {
-            "estimate": estimate, "std_error": error, "statistic": estimate / error,
-            "p_value": 2 * special.ndtr(-np.abs(estimate / error)),
-            "conf_low": estimate - margin, "conf_high": estimate + margin,
-        }  # fmt: skip
-        return pd.DataFrame(np.column_stack(list(columns.values())), names, list(columns))
+        z = estimate / error
+        columns = (
+            estimate,
+            error,
+            z,
+            2 * special.ndtr(-np.abs(z)),
+            estimate - margin,
+            estimate + margin,
+        )
+        return pd.DataFrame(
+            np.array(columns).T, pd.Index(names, dtype=object), _FIXED_COLUMNS.copy()
+        )
 
     def variance_components(self) -> pd.DataFrame:
         components, span = self.natural.components, self.natural.component_span

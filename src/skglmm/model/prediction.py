@@ -194,8 +194,10 @@ class Prediction:
         if (absent := is_new & ~np.isfinite(mean)).any():
             warnings.warn(
                 f"With link={link.label!r} and {self.model.law.label} effects the mean over a new "
-                "group does not exist, so its effects are set to 0.", PredictionWarning, stacklevel=2,
-            )  # fmt: skip
+                "group does not exist, so its effects are set to 0.",
+                PredictionWarning,
+                stacklevel=2,
+            )
             mean[absent] = link.inverse(self.eta[absent])
         return self._bounded(mean)
 
@@ -205,7 +207,7 @@ class Prediction:
         return np.clip(self.mean(), low + 1e-150, high - 1e-16)
 
     def estimation_variance(self, fixed_scales: bool = False) -> Array:
-        """The variance of eta about its estimate: parameters and known levels' effects, jointly."""
+        """The error variance of eta, from the parameters and known effects jointly."""
         model, n, posterior = self.model, self.table.n_rows, self.model.posterior
         known = [self._known_values(factor) for factor in range(len(self.codes))]
         variance, height = (

@@ -57,7 +57,7 @@ class RandomEffectsDisplay(Display):
         return cls(chosen, model.random_effects(spread=True)).plot(ax, kind=kind, level=level)
 
     def plot(self, ax: Any = None, *, kind: str = "caterpillar", level: float = 0.95) -> Self:
-        """Draw a panel for each effect; `kind` is "caterpillar", with `level` intervals, or "qq"."""
+        """Draw a panel for each effect: a "caterpillar" of `level` intervals, or "qq"."""
         check_level(level)
         if kind not in ("caterpillar", "qq"):
             raise ValueError(f"kind must be 'caterpillar' or 'qq'; got {kind!r}.")

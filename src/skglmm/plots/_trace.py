@@ -45,7 +45,7 @@ class TraceDisplay(Display):
         return cls(history.iloc[:, shown], model.draw_frames()).plot(ax, kind=kind)
 
     def plot(self, ax: Any = None, *, kind: str = "history") -> Self:
-        """Draw the "history" of the estimates, the "draws" of a few levels, or their "autocorrelation"."""
+        """Draw the estimates' "history", a few levels' "draws", or their "autocorrelation"."""
         if kind not in ("history", "draws", "autocorrelation"):
             raise ValueError(f"kind must be 'history', 'draws' or 'autocorrelation'; got {kind!r}.")
         if kind == "history":
