@@ -43,7 +43,9 @@ def estimator(name: str, **options: Any) -> GLMMRegressor:
 
 def growth() -> None:
     """Ten times the rows and levels."""
-    cases = [(name, "la1") for name in ("counts", "binary", "slopes", "negbin", "gaussian", "nested")]
+    cases = [
+        (name, "la1") for name in ("counts", "binary", "slopes", "negbin", "gaussian", "nested")
+    ]
     for name, method in cases + [("counts", m) for m in ("la2", GHQ(11), "pql", "qlpl")]:
         fits = [partial(estimator(name, method=method).fit, make(name, scale)) for scale in (1, 10)]
         (short, long), (low, high) = map(best_time, fits), map(peak_megabytes, fits)
@@ -85,7 +87,10 @@ def memory() -> None:
     data = make("counts", 50)
     size, start = data.memory_usage().sum() / 2**20, time.perf_counter()
     peak = peak_megabytes(partial(estimator("counts").fit, data))
-    print(f"data {size:.0f} MB, fit {peak:.0f} MB more: x{1 + peak / size:.1f} in all, {time.perf_counter() - start:.1f} s")
+    print(
+        f"data {size:.0f} MB, fit {peak:.0f} MB more: x{1 + peak / size:.1f} in all, "
+        f"{time.perf_counter() - start:.1f} s"
+    )
 
 
 def iterative() -> None:

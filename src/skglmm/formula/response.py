@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from sklearn.exceptions import DataConversionWarning
 
 from .._base import Array, Numeric
 from ..exceptions import DataWarning
@@ -45,6 +46,10 @@ def response_column(
             )
         return response[0].column(table)
     given = Column.of("y", y, table.n_rows)
+    if isinstance(y, np.ndarray) and y.ndim == 2:  # as scikit-learn's estimators do
+        doubts.append(
+            DataConversionWarning("A column-vector y was passed when a 1d array was expected.")
+        )
     if not response:
         return given
     expression = Expression.of(response[0].source)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from sklearn.utils import check_array
 
 from .._base import Array
@@ -23,7 +24,7 @@ class Table:
     """Named columns of a pandas or polars frame, or of an array (x0, x1, …), by position."""
 
     def __init__(self, data: Any) -> None:
-        if isinstance(data, Mapping):
+        if isinstance(data, Mapping) and not sparse.issparse(data):
             data = pd.DataFrame({name: np.asarray(column) for name, column in data.items()})
         if isinstance(data, pd.DataFrame):
             labels = data.columns.tolist()

@@ -1,0 +1,197 @@
+"""Discovery, registration and the conformance checks."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from helpers import FAMILIES, METHODS, assert_same_fit, simulate
+from scipy import stats
+from sklearn.model_selection import KFold, cross_val_score
+
+import skglmm
+from skglmm import GLMMRegressor, registry
+from skglmm.engine import Fit
+from skglmm.families import Family, NegativeBinomial, Poisson
+from skglmm.methods import LA1, PQL
+from skglmm.testing import check_family, check_method
+
+HEAD = "import skglmm\nfrom skglmm.methods import PQL\n@skglmm.hookimpl\n"
+PLUGINS = {
+    "a_broken": "import a_missing_package",
+    "b_misspelt": HEAD + "def skglmm_method(): return {'lost': PQL}",
+    "c_raising": HEAD + "def skglmm_methods(): raise RuntimeError('no')",
+    "d_clashing": HEAD + "def skglmm_methods(): return {'LA1': PQL, 'kept': PQL}",
+    "e_wrong_kind": HEAD + "def skglmm_families(): return {'odd': PQL}",
+    "f_good": HEAD + "def skglmm_methods(): return {'good': PQL}",
+}
+SCRIPT = """
+import warnings, skglmm
+warnings.simplefilter("always")
+sleep = skglmm.datasets.load_sleepstudy().frame
+for method in ("la1", "good", "kept"):
+    print(round(skglmm.GLMMRegressor("reaction ~ days + (1 | subject)", method=method).fit(sleep).log_likelihood_, 2))
+skglmm.show_versions()
+"""
+
+
+def test_each_bad_plugin_warns_once_and_the_rest_work(tmp_path):
+    for name, source in PLUGINS.items():
+        (tmp_path / f"{name}.py").write_text(source)
+        (info := tmp_path / f"{name}-1.0.dist-info").mkdir()
+        (info / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {name}\nVersion: 1.0\n")
+        (info / "entry_points.txt").write_text(f"[skglmm]\nplugin = {name}\n")
+    environment = os.environ | {"PYTHONPATH": str(tmp_path)}
+    done = subprocess.run(
+        [sys.executable, "-c", SCRIPT], env=environment, capture_output=True, text=True, check=True
+    )
+    assert done.stdout.split()[:3] == ["-897.04", "nan", "nan"]
+    assert "f_good 1.0\n    method: good" in done.stdout
+    warned = [line for line in done.stderr.splitlines() if "PluginWarning: " in line]
+    assert len(warned) == 5
+    for line, name in zip(warned, PLUGINS, strict=False):
+        assert name in line
+
+
+def test_the_built_ins_come_through_entry_points():
+    origins = {entry.name: entry.origin for entry in registry.entries("method")}
+    assert {origins[name] for name in METHODS} == {f"skglmm {skglmm.__version__}"}
+    assert set(FAMILIES) <= set(skglmm.available_families())
+
+
+def test_register():
+    class Good:
+        @skglmm.hookimpl
+        def skglmm_families(self):
+            return {"overdispersed": NegativeBinomial}
+
+    class Clashing:
+        @skglmm.hookimpl
+        def skglmm_methods(self):
+            return {"extra": PQL, "Laplace": PQL}
+
+    class Misspelt:
+        @skglmm.hookimpl
+        def skglmm_familes(self):
+            return {}
+
+    skglmm.register(Good())
+    skglmm.register(Good())
+    assert type(registry.resolve("family", "OverDispersed")) is NegativeBinomial
+    for plugin, message in (
+        (Clashing(), "taken by skglmm"),
+        (Misspelt(), "skglmm_familes"),
+        (object(), "hookimpl"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            skglmm.register(plugin)
+    assert "extra" not in skglmm.available_methods()
+
+
+def test_plugins_work_in_workers(sleep):
+    model = GLMMRegressor("I(reaction / 500) ~ days + (1 | subject)", family="beta", method="gva")
+    scores = (
+        cross_val_score(
+            model, sleep, cv=KFold(2, shuffle=True, random_state=0), n_jobs=n, error_score="raise"
+        )
+        for n in (1, 2)
+    )
+    np.testing.assert_array_equal(*scores)
+
+
+class ScipyPoisson(Family):
+    """Calls code that Taylor arithmetic cannot pass through, and has no deviance."""
+
+    default_link, mean_range, includes_edges, discrete = "log", (0.0, np.inf), True, True
+
+    def variance(self, mean, dispersion, size):
+        return mean / size
+
+    def log_density(self, y, mean, dispersion, size):
+        return stats.poisson.logpmf(y * size, mean * size)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_minimal_family_works_with_every_method(method):
+    formula, data = simulate(mean=30.0)
+    a, b = (
+        GLMMRegressor(formula, family=f, method=method, random_state=0).fit(data)
+        for f in (ScipyPoisson(), "poisson")
+    )
+    assert_same_fit(a, b, rtol=1e-3)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_built_in_families_conform(family):
+    assert check_family(family) is None
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_built_in_methods_conform(method):
+    assert check_method(method) is None
+
+
+@pytest.mark.parametrize(
+    ("name", "spoil", "message"),
+    [
+        ("log_density", lambda value: value + 0.01, "sum or integrate to 1"),
+        ("variance", lambda value: value * 1.01, "variance must"),
+        ("deviance", lambda value: value / 2, "deviance must"),
+        ("cdf", lambda value: value * 0.99, "cdf must"),
+        ("sample", lambda value: value * 1.02, "sample must"),
+        ("kernel", lambda terms: [*terms[:3], *(-t for t in terms[3:])], "kernel must"),
+    ],
+)
+def test_wrong_families_fail(name, spoil, message):
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(AssertionError, match=message):
+        patch.setattr(
+            WrongFamily, name, lambda self, *args: spoil(getattr(Poisson, name)(self, *args))
+        )
+        check_family(WrongFamily())
+
+
+class WrongFamily(Poisson):
+    pass
+
+
+class WrongMethod(LA1):
+    def __init__(self, fault=""):
+        super().__init__()
+        self.fault = fault
+
+    def fit(self, problem):
+        if self.fault == "sample_weight":
+            problem.whole.weight = 1.0
+        if self.fault == "offset":
+            problem.whole.offset = 0.0
+        if self.fault == "alpha":
+            problem.alpha = 0.0
+        fit = super().fit(problem)
+        return Fit(
+            fit.parameters
+            + {"truth": 0.3, "random_state": np.random.default_rng().normal(0, 1e-6)}.get(
+                self.fault, 0
+            ),
+            fit.covariance * (2 if self.fault == "Standard errors" else 1),
+            fit.log_likelihood + (100 if self.fault == "constant" else 0),
+            fit.converged or self.fault == "max_iter",
+        )
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        "truth",
+        "Standard errors",
+        "constant",
+        "random_state",
+        "sample_weight",
+        "offset",
+        "alpha",
+        "max_iter",
+    ],
+)
+def test_wrong_methods_fail(fault):
+    with pytest.raises(AssertionError, match=fault):
+        check_method(WrongMethod(fault))

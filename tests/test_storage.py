@@ -1,0 +1,109 @@
+import io
+import json
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pytest
+from helpers import METHODS, frame, simulate
+
+import skglmm
+from skglmm import GLMMRegressor
+from skglmm.methods import GHQ
+from skglmm.model import storage
+
+STORED = Path(__file__).parent / "data" / "format-1"
+TRANSFORMS = (
+    "calls ~ C(food, contr.sum) * scale(arrival) + bs(brood_size, df=3) + poly(I(arrival^2), 2) "
+    "+ (1 | nest)"
+)
+SCRIPT = """
+import pickle, sys, joblib, numpy, skglmm
+owls = skglmm.datasets.load_owls().frame[::7]
+for path in sys.argv[1:]:
+    for model in (pickle.load(open(path + ".pickle", "rb")), joblib.load(path + ".joblib")):
+        predicted, summary = joblib.load(path + ".expected")
+        assert numpy.array_equal(model.predict(owls, return_std=True), predicted), path
+        assert model.summary() == summary, path
+        print("same")
+"""
+
+
+def test_round_trips_in_a_new_process(tmp_path):
+    owls, methods = frame("owls"), [*METHODS, "gva"]
+    for method in methods:
+        model = GLMMRegressor(TRANSFORMS, family="poisson", method=method, random_state=0).fit(owls)
+        (tmp_path / f"{method}.pickle").write_bytes(pickle.dumps(model))
+        joblib.dump(model, tmp_path / f"{method}.joblib")
+        joblib.dump(
+            (model.predict(owls[::7], return_std=True), str(model.summary())),
+            tmp_path / f"{method}.expected",
+        )
+    done = subprocess.run(
+        [sys.executable, "-c", SCRIPT, *methods], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.stdout.split() == ["same"] * 2 * len(methods), done.stderr
+
+
+def test_a_pickle_names_only_public_classes_and_numpy():
+    modules = set()
+
+    class Spy(pickle.Unpickler):
+        def find_class(self, module, name):
+            modules.add(module)
+            return super().find_class(module, name)
+
+    formula = TRANSFORMS + " + cr(arrival, df=3):parent + (1 | nest:food)"
+    with pytest.warns(skglmm.exceptions.AliasedColumnsWarning):
+        model = GLMMRegressor(formula, family="poisson").fit(frame("owls"))
+    Spy(io.BytesIO(pickle.dumps(model))).load()
+    assert {module for module in modules if not module.startswith("numpy")} == {"skglmm"}
+
+
+def test_a_pickle_does_not_grow_with_the_rows():
+    fits = (simulate(terms="(1 | h) + (x | g)", size=size) for size in (10, 1000))
+    small, large = (len(pickle.dumps(GLMMRegressor(f, family="poisson").fit(d))) for f, d in fits)
+    assert large < 1.1 * small
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("*.pickle")), ids=lambda path: path.stem)
+def test_format_1_still_opens(path):
+    """The files and their expected values were written by the release that set the format."""
+    model, wanted = (
+        pickle.loads(path.read_bytes()),
+        json.loads(path.with_suffix(".json").read_text("utf-8")),
+    )
+    data = frame(wanted["data"])
+    rows = data.iloc[wanted["rows"]]
+    np.testing.assert_allclose(
+        model.predict(rows, kind="link", return_std=True), wanted["link"], rtol=1e-9
+    )
+    np.testing.assert_allclose(
+        model.predict_interval(rows, random_effects="marginal"), wanted["interval"], rtol=1e-6
+    )
+    np.testing.assert_allclose(model.fixed_effects_["std_error"], wanted["std_error"], rtol=1e-9)
+    assert model.score(data) == pytest.approx(wanted["score"])
+    assert f"{wanted['log_likelihood']:.2f}" in model.summary()
+    assert len(model.history_) == model.n_iter_
+    assert set(model.random_effects_) == set(model.variance_components_["group"])
+    assert model.set_params(warm_start=True).fit(data).log_likelihood_ == pytest.approx(
+        wanted["log_likelihood"], abs=0.15
+    )
+
+
+def test_a_newer_format_is_refused(sleep, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(storage, "FORMAT", 99)
+        stored = pickle.dumps(GLMMRegressor("reaction ~ days", method=GHQ()).fit(sleep))
+    with pytest.raises(ValueError, match="format 99.*Upgrade skglmm"):
+        pickle.loads(stored)
+
+
+def test_a_missing_plugin_is_named(sleep, monkeypatch):
+    stored = pickle.dumps(GLMMRegressor("I(reaction / 500) ~ days", family="beta").fit(sleep))
+    monkeypatch.setitem(sys.modules, "skglmm_beta", None)
+    with pytest.raises(ImportError, match="Beta from the skglmm plugin 'skglmm_beta'.*Install"):
+        pickle.loads(stored)
