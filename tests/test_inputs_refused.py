@@ -135,7 +135,8 @@ from skglmm.methods import GHQ, LA1
 
 rng, n = np.random.default_rng(0), 200_000
 data = pd.DataFrame(rng.normal(size=(n, 20))).add_prefix("x")
-data = data.assign(y=rng.poisson(2, n), g=np.arange(n) % 20_000, h=rng.integers(15_000, size=n), f=np.arange(n) % 900)
+data = data.assign(y=rng.poisson(2, n), g=np.arange(n) % 20_000, f=np.arange(n) % 900)
+data["h"] = rng.integers(15_000, size=n)
 data["id"] = "p" + data["g"].astype(str)
 for formula, method, words in [
     ("x0 + " * 30_000 + "x1", "la1", "characters"),

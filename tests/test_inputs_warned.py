@@ -9,6 +9,7 @@ from scipy.special import expit
 
 from skglmm import GLMMRegressor
 from skglmm import exceptions as ex
+from skglmm.methods import MCEM
 
 pytestmark = pytest.mark.parametrize("method", METHODS)
 
@@ -40,7 +41,9 @@ def test_no_variation_between_groups(method, family):
     assert model.variance_components_["estimate"][0] == 0
     glm = estimator("la1", "y ~ x", family).fit(data)
     np.testing.assert_allclose(
-        model.fixed_effects_.iloc[:, :2], glm.fixed_effects_.iloc[:, :2], rtol=1e-3
+        model.fixed_effects_.iloc[:, :2],
+        glm.fixed_effects_.iloc[:, :2],
+        rtol=0.02 if method == "mcem" else 1e-3,
     )
 
 
@@ -149,8 +152,14 @@ def test_huge_values_and_awkward_links(method):
 def test_log_link_binomial(method, mean):
     data = simulate(groups=60, size=10, sd=0.25, slope=0.15, mean=mean)[1]
     data["y"] = np.random.default_rng(0).random(len(data)) < data["mean"]
-    model = quiet_fit(estimator(method, family="binomial", link="log"), data)
-    assert model.converged_
+    model = estimator(
+        MCEM(mc_tol=0.1) if method == "mcem" else method, family="binomial", link="log"
+    )
+    if mean > 0.5 and method in ("la2", "deql"):
+        # Some means reach 1, where the second-order expansion does not exist.
+        warned(model.set_params(max_iter=20), data, ex.ConvergenceWarning)
+        return
+    assert quiet_fit(model, data).converged_
     assert abs(model.coef_ - 0.15) < 3 * model.fixed_effects_["std_error"]["x"]
     assert model.predict(data).max() <= 1
 

@@ -31,7 +31,8 @@ import warnings, skglmm
 warnings.simplefilter("always")
 sleep = skglmm.datasets.load_sleepstudy().frame
 for method in ("la1", "good", "kept"):
-    print(round(skglmm.GLMMRegressor("reaction ~ days + (1 | subject)", method=method).fit(sleep).log_likelihood_, 2))
+    model = skglmm.GLMMRegressor("reaction ~ days + (1 | subject)", method=method)
+    print(round(model.fit(sleep).log_likelihood_, 2))
 skglmm.show_versions()
 """
 
@@ -114,12 +115,21 @@ class ScipyPoisson(Family):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_minimal_family_works_with_every_method(method):
-    formula, data = simulate(mean=30.0)
+    formula, data = simulate(mean=30.0, groups=60)
     a, b = (
         GLMMRegressor(formula, family=f, method=method, random_state=0).fit(data)
         for f in (ScipyPoisson(), "poisson")
     )
     assert_same_fit(a, b, rtol=1e-3)
+
+
+def test_qlpl_simulates_a_family_that_cannot_draw():
+    formula, data = simulate(mean=30.0, groups=20, sd=0.2)
+    a, b = (
+        GLMMRegressor(formula, family=f, method="qlpl").fit(data)
+        for f in (ScipyPoisson(), "poisson")
+    )
+    assert_same_fit(a, b, rtol=0.1)  # the error of 2,000 simulations
 
 
 @pytest.mark.parametrize("family", FAMILIES)

@@ -38,41 +38,23 @@ def _allowed_threads() -> int:
     return min(limits)
 
 
-class _SerialBlas:
-    """Holds BLAS to one thread while any fit runs; the last fit to end restores it."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._threads = 1
-        self._limiter: Any = None
-
-    def __enter__(self) -> int:
-        with self._lock:
-            if self._users == 0:
-                self._threads = _allowed_threads()
-                self._limiter = _blas().limit(limits=1)
-            self._users += 1
-            return max(1, self._threads // self._users)
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if self._users == 0:
-                self._limiter.restore_original_limits()
-
-
-_serial_blas = _SerialBlas()
-
-
 @contextmanager
 def numerical_work() -> Iterator[None]:
-    """Provide threads to `parallel_map`, and let overflow show as values, not warnings."""
-    with _serial_blas as threads, np.errstate(all="ignore"):
+    """Provide threads to `parallel_map`, and let overflow show as values, not warnings.
+
+    BLAS is held to one thread meanwhile. That setting belongs to the whole process, so only the
+    main thread changes it; work in any other thread is already someone's parallel job.
+    """
+    with np.errstate(all="ignore"):
+        if _pool.get() is not None or threading.current_thread() is not threading.main_thread():
+            yield
+            return
+        threads = _allowed_threads()
         pool = ThreadPoolExecutor(threads - 1) if threads > 1 else None
         token = _pool.set(pool)
         try:
-            yield
+            with _blas().limit(limits=1):
+                yield
         finally:
             _pool.reset(token)
             if pool is not None:

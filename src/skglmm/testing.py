@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import integrate
+from scipy import integrate, special
 from sklearn.base import clone
 
 from . import registry
@@ -57,7 +57,9 @@ def _simulate(
     rng, (centre, dispersion, size) = np.random.default_rng(seed), _setting(family, link)
     g = np.repeat(np.arange(n_groups), per_group)
     x, unit = rng.normal(size=len(g)), _unit(centre, link)
-    eta = centre + unit * (_SLOPE * x + rng.normal(0, _SD, n_groups)[g])
+    # Normal scores in place of draws: the effects then have their variance whatever the seed.
+    effects = _SD * special.ndtri((rng.permutation(n_groups) + 0.5) / n_groups)
+    eta = centre + unit * (_SLOPE * x + effects[g])
     y = family.sample(link.inverse(eta), dispersion, size, rng) * size
     data = pd.DataFrame({"x": x, "g": g, "n": size, "y": y.round(9) if family.discrete else y})
     return _FORMULA + " + trials(n)" * family.takes_trials, data
@@ -137,15 +139,11 @@ def check_family(family: str | Family) -> None:
             if own.has_likelihood:
                 _check_density(own, mean, dispersion, size)
             _check_derivatives(own, link, eta, dispersion, size)
-    if _defines(own, "sample"):
+    if own._defines("sample"):
         _check_sampler(own, float(link.inverse(centre)), dispersion, size)
         formula, data = _simulate(own, link, 150, 10, 0)
         model = GLMMRegressor(formula, family=own, method="la1" if own.has_likelihood else "pql")
         _check_recovery(_quiet_fit(model, data), centre, _unit(centre, link))
-
-
-def _defines(family: Family, name: str) -> bool:
-    return getattr(type(family), name) is not getattr(Family, name)
 
 
 def _check_copies(component: Any) -> None:
@@ -174,7 +172,7 @@ def _check_density(family: Family, mean: Array, dispersion: float, size: float) 
         1e-6,
         "variance must be that of log_density",
     )
-    if _defines(family, "cdf"):
+    if family._defines("cdf"):
         y = np.floor(mean * size) / size if family.discrete else mean
         _close(
             family.cdf(y, mean, dispersion, size),

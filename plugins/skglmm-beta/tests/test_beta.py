@@ -29,5 +29,7 @@ def test_every_method_fits_it(method):
         GLMMRegressor(FORMULA, method=m, **options).fit(SLEEP) for m in (method, "la1")
     )
     assert model.converged_
-    np.testing.assert_allclose(model.predict(SLEEP), laplace.predict(SLEEP), atol=0.01)
-    assert model.dispersion_ == pytest.approx(laplace.dispersion_, rel=0.1)
+    # Quasi-likelihood is another estimator of the same truth, so compare in standard errors.
+    gaps = (model.fixed_effects_ - laplace.fixed_effects_)["estimate"].abs()
+    assert (gaps < laplace.fixed_effects_["std_error"]).all()
+    assert abs(model.dispersion_ - laplace.dispersion_) < 1.5 * laplace.dispersion_std_error_

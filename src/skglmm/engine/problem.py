@@ -102,6 +102,13 @@ class Problem:
             return self
         return replace(self, whole=replace(self.whole, solver_kind=kind))
 
+    def _sizes(self, x: Array) -> Array:
+        """The scale on which to take differences in each parameter."""
+        sizes = np.maximum(np.abs(x), 0.1 * self._units)
+        if self.family.dispersion_kind == "scale":
+            sizes[-1] = abs(x[-1]) or sizes[-1]
+        return sizes
+
     def _lifted(self, x: Array, share: float = 0.05) -> Array:
         """x with its scales moved off zero, where every gradient in them vanishes."""
         floor = share * self._units

@@ -47,9 +47,7 @@ class Moments:
         self._changes, self._own_changes = [], []
         for index in range(layout.n_fixed, layout.size):
             step = np.zeros(layout.size)
-            step[index] = 1e-4 * (abs(x[index]) or problem._units[index])
-            if not layout.is_scale[index]:
-                step[index] = 1e-4 * problem._units[index]
+            step[index] = 1e-4 * problem._sizes(x)[index]
             owns = [own_variance(block, layout.roots(at)) for at in (x + step, x - step)]
             means = [self._mean] * 2
             if total:

@@ -62,9 +62,7 @@ def solve_equations(objective: Objective, start: Array | Point | None = None) ->
                 )
                 scoring = _Scoring(objective, point)
                 continue
-            edge = layout._on_edge(
-                tiny & ~(layout.is_scale & (step * point.x > -0.01 * point.x**2))
-            )
+            edge = layout._on_edge(tiny)
             final = objective.evaluate(np.where(edge, 0.0, point.x + damping * step), point)
             return Optimum(final if final.is_finite else point, scoring.information, True)
         limits = reach(problem, point.x)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .._base import Array
+from .._base import Array, Numeric
+from ..families import Family
 from .block import Block, rows_of
 from .objective import Optimum
 from .pseudo import Moments, PseudoLikelihood
@@ -61,7 +62,7 @@ def _simulated_middle(equations: PseudoLikelihood, root: Optimum) -> Array:
             ]
             mean = problem.link.inverse(eta + block.design.dot(block.design.scale(roots, u)))
             mean = np.clip(mean, low + 1e-12, high - 1e-12)
-            y = family.sample(mean[:, order], max(layout.dispersion(x), 0.0), size, rng)[:, ranks]
+            y = _draw(family, mean[:, order], layout.dispersion(x), size, rng)[:, ranks]
             within = 0.0
             if np.ndim(block.weight):
                 repeats = np.maximum(block.weight[order] - 1, 1e-12)
@@ -79,6 +80,15 @@ def _simulated_middle(equations: PseudoLikelihood, root: Optimum) -> Array:
         [np.eye(p), middle[p:, :p] @ positive_inverse(middle[:p, :p], np.ones(p, bool))]
     )
     return middle + slopes @ (exact - middle[:p, :p]) @ slopes.T
+
+
+def _draw(
+    family: Family, mean: Array, dispersion: float, size: Numeric, rng: np.random.Generator
+) -> Array:
+    """From the family; where it cannot draw, from the normal law with its variance."""
+    if family._defines("sample") and dispersion >= 0:
+        return family.sample(mean, dispersion, size, rng)
+    return rng.normal(mean, np.sqrt(np.maximum(family.variance(mean, dispersion, size), 0)))
 
 
 def _canonical_order(block: Block, eta: Array) -> tuple[Array, Array]:

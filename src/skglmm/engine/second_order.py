@@ -241,12 +241,9 @@ class SecondOrder(Laplace):
             return point
         # Central differences in the few scales. Predicted modes are enough, since their error
         # is the same on both sides.
-        for index in np.flatnonzero(~self.problem.layout.is_fixed & (x != 0) | self._off_diagonal):
+        for index in range(self.problem.layout.n_fixed, len(x)):
             step = np.zeros(len(x))
-            is_scale = self.problem.layout.is_scale[index]
-            step[index] = 1e-4 * (
-                abs(x[index]) + (0.0 if is_scale else 0.1 * self.problem._units[index])
-            )
+            step[index] = 1e-4 * self.problem._sizes(x)[index]
             sides = [
                 self._at_modes(x + s, point, np.inf, lambda m: correction(m)[0])
                 for s in (step, -step)
@@ -255,10 +252,6 @@ class SecondOrder(Laplace):
                 return Point.infeasible(x)
             point.gradient[index] += (sum(sides[0][1]) - sum(sides[1][1])) / (2 * step[index])
         return point
-
-    @property
-    def _off_diagonal(self) -> Array:
-        return ~(self.problem.layout.is_fixed | self.problem.layout.is_scale)
 
     def hessian(self, point: Point, guess: Array) -> Array:
         return (

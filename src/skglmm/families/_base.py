@@ -65,7 +65,10 @@ class Family(Component):
     @property
     def has_likelihood(self) -> bool:
         """Whether the family defines `log_density`."""
-        return type(self).log_density is not Family.log_density
+        return self._defines("log_density")
+
+    def _defines(self, name: str) -> bool:
+        return getattr(type(self), name) is not getattr(Family, name)
 
     def variance(self, mean: Numeric, dispersion: Numeric, size: Numeric) -> Numeric:
         """The variance of y."""

@@ -6,7 +6,6 @@ from scipy import special
 from .._arguments import check_level
 from .._base import Array
 from .._threads import parallel_map
-from ..families import Family
 from ..model.fitted import Model
 from ..model.prediction import Prediction
 
@@ -21,7 +20,7 @@ def require_distribution(model: Model, purpose: str, needs: str) -> None:
             f"{purpose} needs a distribution, and family={family.label!r} gives only a mean and a "
             "variance. Fit a family with a likelihood, such as negative_binomial or beta_binomial."
         )
-    if getattr(type(family), needs) is getattr(Family, needs):
+    if not family._defines(needs):
         raise ValueError(
             f"{purpose} needs the family's {needs}(), which {family.label!r} does not define."
         )

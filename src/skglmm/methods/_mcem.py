@@ -18,6 +18,7 @@ from ._base import Method
 
 _LEAST_FINAL_SAMPLE = 2000
 _SHORT_STEP = 0.1  # in standard errors: the last Newton step is then exact enough
+_MOST_PRECISE_ITERATIONS = 25
 _KEPT_DRAWS = 1000
 
 
@@ -81,7 +82,7 @@ class MCEM(Method):
         size = min(
             max(self.n_samples, (problem.previous or {}).get("sample_size", 0)), self.max_samples
         )
-        advice, calm, capped = out_of_iterations(problem), 0, 0
+        advice, calm, capped, restless = out_of_iterations(problem), 0, 0, 0
         for _ in range(problem.max_iter):
             expectation = sampler.expect(target, size)
             covariance = positive_inverse(expectation.information, free)
@@ -124,7 +125,14 @@ class MCEM(Method):
                     "warm_start=True."
                 )
                 break
-            if length < max(1.0, 4 * noise):
+            restless += is_precise
+            if restless == _MOST_PRECISE_ITERATIONS:
+                advice = (
+                    "The estimates keep moving on a large sample. Simplify the random terms, or "
+                    "set alpha above 0."
+                )
+                break
+            if not is_precise and length < max(1.0, 4 * noise):
                 wanted = max(1.3 * size * (noise / self.mc_tol) ** 2, _LEAST_FINAL_SAMPLE)
                 size = min(int(np.clip(wanted, 1.1 * size, 5 * size)), self.max_samples)
         return _finish(drawn_from, target, expectation, advice)

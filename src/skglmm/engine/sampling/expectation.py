@@ -85,7 +85,7 @@ def _complete_information(target: Target, draws: Array, sweeps: int) -> Array:
     """Minus the Hessian of Q, by differences of the score on enough of the draws."""
     problem, x = target.problem, target.x
     wanted = max(1, sweeps // len(x))
-    steps = 1e-5 * np.where(problem.layout.is_scale & (x != 0), np.abs(x), problem._units)
+    steps = 1e-5 * problem._sizes(x)
 
     def at(u: Array) -> Array:
         base = target.scores(u)[1].mean(0)

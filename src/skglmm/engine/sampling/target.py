@@ -134,7 +134,7 @@ class Target:
         stretch, near = np.zeros((layout.size, design.size)), Point(self.x, 0, self.x, [self.modes])
         for index in range(layout.n_fixed, layout.size):
             moved = self.x.copy()
-            moved[index] += (step := 1e-4 * (abs(moved[index]) or self.problem._units[index]))
+            moved[index] += (step := 1e-4 * self.problem._sizes(self.x)[index])
             stretch[index] = (
                 log_spread(self._laplace.modes(moved, near)[0]) - log_spread(self.modes)
             ) / step
