@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from helpers import METHODS, assert_same_fit, frame, results, simulate
 
@@ -75,6 +76,8 @@ VARIANTS = {
         .cast({"f": pl.Enum(["p", "q", "z"])})
         .with_columns(pl.col("g").cast(pl.String).cast(pl.Categorical))
     ),
+    "arrow table": pa.table,
+    "records": lambda d: d.to_records(index=False),
     "dict": lambda d: d.to_dict("list"),
 }
 

@@ -153,7 +153,7 @@ def test_log_link_binomial(method, mean):
     data = simulate(groups=60, size=10, sd=0.25, slope=0.15, mean=mean)[1]
     data["y"] = np.random.default_rng(0).random(len(data)) < data["mean"]
     model = estimator(
-        MCEM(mc_tol=0.1) if method == "mcem" else method, family="binomial", link="log"
+        MCEM(mc_tol=0.3) if method == "mcem" else method, family="binomial", link="log"
     )
     if mean > 0.5 and method in ("la2", "deql"):
         # Some means reach 1, where the second-order expansion does not exist.

@@ -8,7 +8,7 @@ from sklearn.base import clone
 from sklearn.callback import ScoringMonitor
 from sklearn.compose import ColumnTransformer
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
-from sklearn.linear_model import LogisticRegression, PoissonRegressor
+from sklearn.linear_model import LogisticRegression, PoissonRegressor, Ridge
 from sklearn.metrics import r2_score
 from sklearn.model_selection import (
     GridSearchCV,
@@ -163,6 +163,16 @@ def test_without_random_terms_each_method_is_the_glm(method, alpha):
         np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-6)
         np.testing.assert_allclose(ours.intercept_, theirs.intercept_, atol=1e-5)
         assert ours.score(X, y, weights) == pytest.approx(theirs.score(X, y, weights), abs=1e-7)
+
+
+def test_a_penalised_linear_model_is_ridge_at_its_own_variance():
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(30, 60)), rng.normal(size=30)
+    model = GLMMRegressor(alpha=20.0).fit(X, y)
+    assert model.dispersion_ == pytest.approx(np.mean((y - model.predict(X)) ** 2))
+    np.testing.assert_allclose(
+        model.coef_, Ridge(20.0 * 30 * model.dispersion_).fit(X, y).coef_, atol=1e-8
+    )
 
 
 def test_gaussian_score_is_r2(sleep):

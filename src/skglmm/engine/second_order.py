@@ -95,17 +95,19 @@ class _DenseForm:
     def expand(self, vector: Array) -> Array:
         return (self._a * vector).sum(-1)
 
-    def _slabs(self) -> Iterator[tuple[slice, Array]]:
+    def _slabs(self, upper: bool = False) -> Iterator[tuple[slice, Array]]:
+        """Runs of C's rows; if `upper`, only from the run's first column on."""
         height = max(16, _SLAB_CELLS // self._rows.size)
         for start in range(0, self._rows.shape[1], height):
             span = slice(start, start + height)
-            yield span, self._a[:, span] @ self._a.swapaxes(1, 2)
+            yield span, self._a[:, span] @ self._a[:, start * upper :].swapaxes(1, 2)
 
     def cube_sum(self, l3: Array) -> float:
-        return sum(
-            float((l3[:, None, span] @ (c * c * c) @ l3[..., None]).sum())
-            for span, c in self._slabs()
-        )
+        total = 0.0
+        for span, c in self._slabs(upper=True):
+            columns = l3[:, span.start :] * np.where(np.arange(c.shape[2]) < c.shape[1], 1, 2)
+            total += float((l3[:, None, span] @ (c * c * c) @ columns[..., None]).sum())
+        return total
 
     def cube_rows(self, l3: Array, diagonal: Array) -> tuple[Array, Array]:
         a, cubes = self._a, np.empty(l3.shape)

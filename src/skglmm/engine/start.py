@@ -43,7 +43,8 @@ class Start:
             fitted = self._regress(block.y)
             block.y -= fitted @ block.x
             taken += fitted
-            self._absorbed = True
+        # Penalised slopes start at zero: least squares may interpolate, and never come back.
+        self._absorbed = True
         return taken
 
     def choose(self, terms: list[Term]) -> tuple[Layout, list[Array], Array]:
@@ -108,7 +109,7 @@ class Start:
         # A floor at rounding level, so that a perfect fit still has a maximum.
         magnitude = self._mean(near_y**2 / family.variance(near_y, 1.0, block.size)) or 1.0
         can_interpolate = block.factors and len(block.y) <= len(block.x) + block.design.size
-        floor = magnitude * (1e-14 if is_linear else 1e-20)
+        floor = magnitude * (1e-18 if is_linear else 1e-20)
         if can_interpolate:
             floor = max(
                 floor, 1e-9 * float(np.median(near_y**2 / family.variance(near_y, 1.0, block.size)))

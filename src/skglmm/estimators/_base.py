@@ -230,7 +230,8 @@ class BaseGLMM(ResultsMixin, CallbackSupportMixin, BaseEstimator):
         random_state : int, Generator, RandomState or None, default=None
         random_effects : {"conditional", "marginal", "zero"}, default="conditional"
             "conditional" keeps the fitted effects of known levels, and "marginal" draws fresh
-            ones for every level. Rows of one level share a draw.
+            ones for every level. Rows of one level share a draw; without its group column
+            each row has its own.
 
         Returns
         -------

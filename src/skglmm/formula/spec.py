@@ -79,6 +79,10 @@ class Grouping:
 
     def identities(self, table: Table) -> Array:
         """Codes that are equal where rows share a level, seen or not; missing ones stand alone."""
+        if not all(
+            name in table for key in self.keys for name in Expression.of(key.source).columns
+        ):
+            return np.arange(table.n_rows)
         codes = np.array([pd.factorize(key.column(table).values)[0] for key in self.keys])
         alone = np.where((codes < 0).any(0), np.arange(1, table.n_rows + 1), 0)
         return np.unique(np.vstack([codes, alone]), axis=1, return_inverse=True)[1].ravel()

@@ -26,6 +26,10 @@ class Table:
     def __init__(self, data: Any) -> None:
         if isinstance(data, Mapping) and not sparse.issparse(data):
             data = pd.DataFrame({name: np.asarray(column) for name, column in data.items()})
+        elif hasattr(data, "column_names") and hasattr(data, "to_pandas"):  # an Arrow table
+            data = data.to_pandas()
+        elif isinstance(data, np.ndarray) and data.dtype.names:
+            data = pd.DataFrame(data)
         if isinstance(data, pd.DataFrame):
             labels = data.columns.tolist()
         elif hasattr(data, "get_column"):
@@ -100,7 +104,10 @@ class Table:
                 )
             if name in re.split(r"\s*[;\t|,]\s*", other):
                 return f"X has the single column {other!r}: read the file with the right sep=."
-        if any(other.startswith("Unnamed: ") for other in self.names[1:]) or self.n_columns == 1:
+        is_all_index = self.n_columns == 1 and isinstance(
+            getattr(self.data, "index", None), pd.MultiIndex
+        )
+        if is_all_index or any(other.startswith("Unnamed: ") for other in self.names[1:]):
             return (
                 f"X has {listing(self.names)}. If a title stands above the header, read the file "
                 "with skiprows=."

@@ -90,8 +90,7 @@ def _caterpillar(ax: Any, modes: pd.Series, margins: pd.Series) -> None:
         ranks,
         centre - margin,
         centre + margin,
-        color="C0",
-        alpha=0.5,
+        color="#8ebad9",
         linewidth=width,
         rasterized=count > 2000,
     )
