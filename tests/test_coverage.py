@@ -7,6 +7,8 @@ from scipy import special
 
 from skglmm import GLMMRegressor, inference
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "negative_binomial"])
 def test_prediction_intervals(family):

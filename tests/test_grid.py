@@ -55,6 +55,7 @@ def least_errors(model, structure, truth, law):
     return np.array([0, 0, *components, truth[-1] * np.sqrt(2 / 200)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "family"), list(product(METHODS, FAMILIES)))
 def test_grid(method, family, monkeypatch):
     takes_trials = registry.resolve("family", family).takes_trials

@@ -123,6 +123,16 @@ def test_a_minimal_family_works_with_every_method(method):
     assert_same_fit(a, b, rtol=1e-3)
 
 
+def test_a_subclass_that_changes_the_density_is_fitted_by_it():
+    class Truncated(Poisson):
+        def log_density(self, y, mean, dispersion, size):
+            return super().log_density(y, mean, dispersion, size) - np.log(-np.expm1(-mean))
+
+    data = simulate(terms="1", mean=1.0)[1].query("y > 0")
+    rate = np.exp(GLMMRegressor("y ~ 1", family=Truncated()).fit(data).intercept_)
+    assert rate / -np.expm1(-rate) == pytest.approx(data["y"].mean())
+
+
 def test_qlpl_simulates_a_family_that_cannot_draw():
     formula, data = simulate(mean=30.0, groups=20, sd=0.2)
     a, b = (

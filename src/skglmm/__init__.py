@@ -2,7 +2,18 @@
 
 from importlib.metadata import version as _version
 
-from . import datasets, distributions, engine, exceptions, families, inference, links, methods
+from . import (
+    datasets,
+    distributions,
+    engine,
+    exceptions,
+    families,
+    inference,
+    links,
+    methods,
+    plots,
+    testing,
+)
 from ._base import hookimpl
 from ._versions import show_versions
 from .estimators import GLMMClassifier, GLMMRegressor
@@ -25,8 +36,10 @@ __all__ = [
     "inference",
     "links",
     "methods",
+    "plots",
     "register",
     "show_versions",
+    "testing",
 ]
 
 # Pickles then name this module, and survive a move of the private ones.

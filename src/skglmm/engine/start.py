@@ -54,6 +54,11 @@ class Start:
         target = link.link(near_y) - block.offset
         fixed = np.zeros(len(block.x)) if self._absorbed else self._regress(target)
         residuals = target if self._absorbed else target - fixed @ block.x
+        if block.factors and not self._absorbed and not np.ndim(block.weight):
+            # The level of the typical group, not of the typical row: one group may hold most rows.
+            factor = block.factors[0]
+            shift = np.mean(factor.sum(residuals) / np.bincount(factor.codes))
+            fixed = fixed + shift * self._regress(np.ones(len(block.y)))
         candidates = [fixed]
         if not family.is_linear(link):
             # Under a link that can leave the family's range, a flat start stays inside it.

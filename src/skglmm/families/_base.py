@@ -1,5 +1,7 @@
 """The contract between a family and the rest of the library."""
 
+from typing import Any
+
 import numpy as np
 
 from .._base import Array, Component, Numeric
@@ -61,6 +63,15 @@ class Family(Component):
     takes_trials = False
     dispersion_kind = "fixed"
     exponential = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A subclass that changes the law must not inherit shortcuts for the old one."""
+        super().__init_subclass__(**options)
+        changes_law = {"log_density", "deviance", "variance"} & set(vars(cls))
+        if changes_law and not cls.__module__.startswith(f"{__package__}."):
+            for name in ("kernel", "kernel_slopes", "is_linear", "exponential", "canonical_link"):
+                if name not in vars(cls):
+                    setattr(cls, name, getattr(Family, name))
 
     @property
     def has_likelihood(self) -> bool:

@@ -1,0 +1,132 @@
+"""The code in docstrings, the README, the manual and the examples runs, and says what they show."""
+
+import contextlib
+import doctest
+import importlib
+import inspect
+import io
+import os
+import re
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import skglmm
+from skglmm import _limits
+
+ROOT = Path(__file__).parents[1]
+PAGES = [
+    ROOT / "README.md",
+    *sorted(ROOT.glob("docs/*.md")),
+    *sorted(ROOT.glob("plugins/*/README.md")),
+]
+MODULES = ["", *(f".{name}" for name in skglmm.__all__ if inspect.ismodule(getattr(skglmm, name)))]
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (importlib.import_module("skglmm" + suffix) for suffix in MODULES)
+    for name in module.__all__
+    if inspect.isclass(getattr(module, name)) or inspect.isfunction(getattr(module, name))
+}
+EXAMPLES = {
+    "dask_cluster": ([], "gva"),
+    "ha_2009": (["--replications", "5"], "Table 4, n = 200"),
+    "held_out_comparison": (["--data", "epilepsy", "--folds", "2"], "one-hot ridge"),
+    "lin_2007": (["--replications", "4"], "0 not converged"),
+    "outlying_group": ([], "one outlying group"),
+    "paul_saha_2007": (["--replications", "2"], "0.731732"),
+    "pictures": ([], "autocorrelation.png"),
+    "quickstart": ([], "Deviance explained"),
+    "sklearn_tools": ([], "three classes"),
+}
+
+
+def blocks(page):
+    return re.findall(
+        r"^```(\w*)\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
+    )
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_docstring_examples(name):
+    item, module = PUBLIC[name], sys.modules[name.rpartition(".")[0]]
+    members = [item, *(member for _, member in inspect.getmembers(item, inspect.isfunction))]
+    text = "\n\n".join(
+        inspect.cleandoc(m.__doc__ or "") for m in members if m.__module__.startswith("skglmm")
+    )
+    test = doctest.DocTestParser().get_doctest(
+        text, {"np": importlib.import_module("numpy"), **vars(module)}, name, name, 0
+    )
+    result = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(test)
+    assert result.attempted > 0
+    assert result.failed == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_page(page):
+    """Python blocks run in order; a text block that follows one is its output."""
+    namespace, printed = {"__name__": "__main__"}, None
+    for language, code in blocks(page) if page.name != "plugins.md" else []:
+        if language == "python":
+            with contextlib.redirect_stdout(io.StringIO()) as output:
+                exec(code, namespace)
+            printed = output.getvalue()
+        elif language == "text" and printed:
+            assert printed.split() == code.split()
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists(), target
+
+
+def test_the_tutorial_yields_a_working_plugin(tmp_path):
+    """Lay the package out as pip would, from the tutorial's own files."""
+    found = blocks(ROOT / "docs" / "plugins.md")
+    project = tomllib.loads(next(code for language, code in found if language == "toml"))["project"]
+    python = [code for language, code in found if language == "python"]
+    ((name, module),) = project["entry-points"]["skglmm"].items()
+    (tmp_path / f"{module}.py").write_text("\n\n".join(python[:-1]), encoding="utf-8")
+    (info := tmp_path / f"{module}-1.0.dist-info").mkdir()
+    (info / "METADATA").write_text(
+        f"Metadata-Version: 2.1\nName: {project['name']}\nVersion: 1.0\n"
+    )
+    (info / "entry_points.txt").write_text(f"[skglmm]\n{name} = {module}\n")
+    environment = os.environ | {"PYTHONPATH": str(tmp_path)}
+    done = subprocess.run(
+        [sys.executable, "-W", "error", "-c", python[-1]],
+        env=environment,
+        capture_output=True,
+        text=True,
+    )
+    assert (
+        done.stdout.split() == next(code for language, code in found if language == "text").split()
+    ), done.stderr
+
+
+def test_every_limit_is_documented():
+    page = (ROOT / "docs" / "limits.md").read_text(encoding="utf-8")
+    for name, value in vars(_limits).items():
+        assert not name.isupper() or re.search(rf"(?<![\d,]){value:,}(?![\d,]\d)", page), name
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_example(script, tmp_path):
+    arguments, wanted = EXAMPLES[script.stem]
+    environment = os.environ | {"PYTHONUTF8": "1", "OMP_NUM_THREADS": "1"}
+    done = subprocess.run(
+        [sys.executable, script, *arguments],
+        cwd=tmp_path,
+        env=environment,
+        capture_output=True,
+        encoding="utf-8",
+    )
+    assert done.returncode == 0, done.stderr
+    assert wanted in done.stdout
