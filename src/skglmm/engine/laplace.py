@@ -8,11 +8,12 @@ import numpy as np
 from .._base import Array
 from .._threads import parallel_map
 from .gradient import fixed_hessian, fixed_information, information, pull_on_modes, total_gradient
-from .likelihood import RowLikelihood, default_likelihood
+from .likelihood import RowLikelihood
 from .modes import Modes, Setting, find_modes
 from .objective import Objective, Point
 from .prior import NormalPrior, prior_of
 from .problem import Problem
+from .quasi import default_likelihood
 
 
 class Laplace(Objective):

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from .._base import Array
 from .._special import LOG_2PI
@@ -88,6 +89,7 @@ class RestrictedLaplace(Laplace):
             lambda i: _widened(state[i], profiles[i], covariance), range(len(state))
         )
         pulls = [pull_on_modes(*pair) for pair in zip(state, leverages, strict=True)]
+        # The adjoint's part in β, which ties the blocks together.
         shift = covariance @ sum(
             p.moved @ pull.row_force + _prior_force(m, p, lev)
             for m, p, lev, pull in zip(state, profiles, leverages, pulls, strict=True)
@@ -95,10 +97,8 @@ class RestrictedLaplace(Laplace):
 
         def block_terms(index: int) -> tuple[float, Array]:
             modes, profile, pull = state[index], profiles[index], pulls[index]
-            adjoint, spread = (
-                pull.adjoint + shift @ profile.moves,
-                pull.spread + shift @ profile.moved,
-            )
+            adjoint = pull.adjoint + shift @ profile.moves
+            spread = pull.spread + shift @ profile.moved
             gradient = total_gradient(
                 modes, leverages[index], Pull(pull.row_force, adjoint, spread, 0.0)
             )
@@ -148,8 +148,8 @@ def maximize_laplace(problem: Problem, likelihood: RowLikelihood) -> Optimum:
     final = maximize(laplace, restricted.point)
     final.point.value = restricted.point.value
     final.point.value += problem.penalty(restricted.point.x)[0] - problem.penalty(final.point.x)[0]
-    curvature = final.curvature * np.outer(fixed, fixed) + restricted.curvature * np.outer(
-        ~fixed, ~fixed
+    curvature = block_diag(
+        final.curvature[fixed][:, fixed], restricted.curvature[~fixed][:, ~fixed]
     )
     stopped = final if restricted.converged else restricted
     return Optimum(final.point, curvature, stopped.converged, stopped.advice)

@@ -8,6 +8,12 @@ from .steps import HIGHEST_SCALE, RAN_AWAY, STOPPED, exceeds, first_point, posit
 
 _LARGE_MOVE = 0.1
 _MEMORY = 6
+_UNSOLVED = (
+    "Its estimating equations were not solved within max_iter={}, and may have no root. Raise "
+    "max_iter, let the family estimate a dispersion, simplify the random terms, or try "
+    "method='la1'."
+)
+_INFEASIBLE = "Its equations lead out of the valid range. Try another link, or method='la1'."
 
 
 def solve_equations(objective: Objective, start: Array | Point | None = None) -> Optimum:
@@ -32,15 +38,10 @@ def solve_equations(objective: Objective, start: Array | Point | None = None) ->
     >>> solve_equations(Laplace(make_problem())).converged
     True
     """
-    problem, layout = objective.problem, objective.problem.layout
+    problem = objective.problem
     point = first_point(objective, start, 0.0)
-    scoring = _Scoring(objective, point)
-    damping, restarts, previous, best = 1.0, 2, np.zeros(layout.size), np.inf
-    advice = (
-        f"Its estimating equations were not solved within max_iter={problem.max_iter}, and may "
-        "have no root. Raise max_iter, let the family estimate a dispersion, simplify the "
-        "random terms, or try method='la1'."
-    )
+    scoring, pace, restarts = _Scoring(objective, point), _Pace(len(point.x)), 2
+    advice = _UNSOLVED.format(problem.max_iter)
     for _ in range(problem.max_iter):
         step, gain = scoring.step(point)
         if gain < problem.tol / 100 and not scoring.is_fresh:
@@ -54,41 +55,46 @@ def solve_equations(objective: Objective, start: Array | Point | None = None) ->
             break
         if gain < problem.tol / 10 and scoring.is_fresh:
             tiny = point.x**2 * np.abs(scoring.information.diagonal()) < 100 * problem.tol
-            repelled = tiny & layout.is_scale & (step * point.x > 0.01 * point.x**2)
-            if repelled.any() and restarts:
-                restarts -= 1
-                point = first_point(
-                    objective, np.where(repelled, 0.1 * problem._units, point.x), 0.0
-                )
-                scoring = _Scoring(objective, point)
-                continue
-            edge = layout._on_edge(tiny)
-            final = objective.evaluate(np.where(edge, 0.0, point.x + damping * step), point)
-            return Optimum(final if final.is_finite else point, scoring.information, True)
-        limits = reach(problem, point.x)
-        length = float((np.abs(step) / limits).max())
-        if step @ (previous * scoring.precision) < -best:  # it turned back, by half or more
-            damping = max(damping / 2, 0.01)
-        elif length > _LARGE_MOVE:
-            damping = min(1.0, 1.5 * damping)
-        is_rough = length > _LARGE_MOVE or gain > 4 * best
-        previous, best = step, gain
-        step = (
-            damping * step / max(1.0, length)
-            if is_rough
-            else scoring.accelerated(point, step, damping, limits)
-        )
-        moved = _feasible_move(objective, point, step)
-        if moved is None:
-            advice = (
-                "Its estimating equations lead out of the valid range. Try another link, or "
-                "method='la1'."
-            )
+            tiny &= np.abs(point.x) < 0.1 * problem._units
+            # Zero solves every scale's equation, but counts only if the steps lead to it.
+            repelled = tiny & problem.layout.is_scale & (step * point.x > 0.01 * point.x**2)
+            if not (repelled.any() and restarts):
+                x = np.where(problem.layout._on_edge(tiny), 0.0, point.x + pace.damping * step)
+                final = objective.evaluate(x, point)
+                return Optimum(final if final.is_finite else point, scoring.information, True)
+            point = first_point(objective, np.where(repelled, 0.1 * problem._units, point.x), 0.0)
+            scoring, restarts = _Scoring(objective, point), restarts - 1
+            continue
+        step, is_rough = pace.choose(scoring, point, step, gain, reach(problem, point.x))
+        if (moved := _feasible_move(objective, point, step)) is None:
+            advice = _INFEASIBLE
             break
         point = moved
         if is_rough or len(scoring.points) > 2 * _MEMORY:
             scoring = _Scoring(objective, point)
     return Optimum(point, objective.information(point), False, advice)
+
+
+class _Pace:
+    """Damps scoring steps that swing back and forth, and accelerates small steady ones."""
+
+    def __init__(self, size: int) -> None:
+        self.damping, self._step, self._gain = 1.0, np.zeros(size), np.inf
+
+    def choose(
+        self, scoring: "_Scoring", point: Point, step: Array, gain: float, limits: Array
+    ) -> tuple[Array, bool]:
+        """The step to take, and whether the information should be computed afresh after it."""
+        length = float((np.abs(step) / limits).max())
+        if step @ (self._step * scoring.precision) < -self._gain:  # it turned back, by half or more
+            self.damping = max(self.damping / 2, 0.01)
+        elif length > _LARGE_MOVE:
+            self.damping = min(1.0, 1.5 * self.damping)
+        is_rough = length > _LARGE_MOVE or gain > 4 * self._gain
+        self._step, self._gain = step, gain
+        if is_rough:
+            return self.damping * step / max(1.0, length), True
+        return scoring.accelerated(point, step, self.damping, limits), False
 
 
 class _Scoring:

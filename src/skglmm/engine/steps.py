@@ -1,5 +1,7 @@
 """Safeguards shared by the optimiser and the equation solver."""
 
+from itertools import product
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -35,10 +37,11 @@ def first_point(objective: Objective, start: Array | Point | None, slack: float)
     problem = objective.problem
     near = start if isinstance(start, Point) else None
     given = [] if start is None else [start.x if isinstance(start, Point) else start]
-    for x in (*given, problem.start, *problem._spare_starts):
+    # Where no start has exact modes, begin with rough ones: the fit then says how it ends.
+    for allowance, x in product((slack, np.inf), (*given, problem.start, *problem._spare_starts)):
         if given:
             x = np.where(objective.free | problem.layout.is_fixed, x, given[0])
-        if (point := objective.evaluate(x, near, slack)).is_finite:
+        if (point := objective.evaluate(x, near, allowance)).is_finite:
             return point
     raise ValueError(
         f"No starting values give valid means for family={problem.family.label!r} with "

@@ -7,11 +7,11 @@ from sklearn.utils import Tags
 
 from .._base import Array, Numeric
 from .._suggest import listing
+from ..formula.column import Column
 from ..formula.levels import Levels
 from ..formula.parse import parse_formula
 from ..formula.response import read_weights
 from ..formula.spec import Encoder
-from ..formula.table import Column
 from ..model.fitting import Settings
 from ._base import BaseGLMM
 

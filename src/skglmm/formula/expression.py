@@ -1,7 +1,7 @@
 """Evaluates the expressions inside a formula.
 
 They are read by Python's parser but run by the small interpreter below, so a formula can call
-only the functions listed here, and whatever it learns from the data is kept as plain state.
+only the listed functions, and whatever it learns from the data is kept as plain state.
 """
 
 import ast
@@ -12,17 +12,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS
 from formulaic.transforms.contrasts import Contrasts
-from scipy import special
 
+from .. import _limits
 from .._suggest import nearest
+from .column import Column
+from .functions import CONTRASTS, ELEMENTWISE, FACTORS, FUNCTIONS, STATEFUL, SUMMARIES, transform
 from .levels import Levels
-from .table import Column, Table
+from .table import Table
 from .tokens import RESERVED, Token, malformed, tokenize
 
-_MOST_TOKENS = 400
-_MOST_BASIS_COLUMNS = 200
 _SPELLINGS = {"^": "**", "&": "and", "|": "or", "||": "or", "!": "not", "%%": "%", "%in%": "in"}
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide,
@@ -31,32 +30,6 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Lt: operator.lt, ast.LtE: operator.le,
     ast.Gt: operator.gt, ast.GtE: operator.ge,
 }  # fmt: skip
-_UFUNCS = {name: f for name, f in vars(np).items() if isinstance(f, np.ufunc)}
-_ELEMENTWISE: dict[str, Callable[..., Any]] = {
-    **{name: f for name, f in _UFUNCS.items() if f.nout == 1 and not f.signature},
-    "I": lambda x: x, "as.numeric": lambda x: x, "clip": np.clip, "where": np.where,
-    "ifelse": np.where, "round": lambda x, digits=0: np.round(x, int(digits)), "ceiling": np.ceil,
-    "pmin": np.minimum, "pmax": np.maximum, "qlogis": special.logit, "plogis": special.expit,
-    "log": lambda x, base=np.e: np.log(x) / np.log(base),
-}  # fmt: skip
-# Computed at fit and remembered, so that a prediction does not depend on the other rows.
-_SUMMARIES: dict[str, Callable[..., Any]] = {
-    "mean": np.mean, "median": np.median, "min": np.min, "max": np.max, "sum": np.sum,
-    "sd": lambda x: np.std(x, ddof=1), "std": lambda x: np.std(x, ddof=1),
-    "var": lambda x: np.var(x, ddof=1),
-}  # fmt: skip
-_STATEFUL = {
-    name: TRANSFORMS[name] for name in ("scale", "center", "standardize", "poly", "bs", "cr", "cc")
-}
-_CONTRASTS = {
-    **{
-        f"contr.{name}": getattr(TRANSFORMS["contr"], name)
-        for name in ("treatment", "SAS", "sum", "helmert", "diff", "poly")
-    },
-    **{name: TRANSFORMS[name] for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")},
-}
-_FACTORS = ("C", "factor", "as.factor")
-_FUNCTIONS = {*_ELEMENTWISE, *_SUMMARIES, *_STATEFUL, *_CONTRASTS, *_FACTORS, "c", "Q"}
 
 
 class Categorical(NamedTuple):
@@ -80,9 +53,10 @@ class Expression:
         if not self.is_column:
             code = self._translate(tokens)
             try:
-                if code.count(" ") > _MOST_TOKENS:
+                if code.count(" ") > _limits.EXPRESSION_SYMBOLS:
                     raise malformed(
-                        f"an expression is longer than the limit of {_MOST_TOKENS} symbols."
+                        f"an expression is longer than the limit of {_limits.EXPRESSION_SYMBOLS} "
+                        "symbols."
                     )
                 self._tree = ast.parse(code, mode="eval").body
             except SyntaxError:
@@ -125,11 +99,11 @@ class Expression:
             elif bare != token.text and bare in ("pi", "e", "inf"):
                 pieces.append(self._symbol("value", getattr(np, bare)))
             elif (
-                token.text in _CONTRASTS
+                token.text in CONTRASTS
                 and (index or "." in token.text)
                 and tokens[index - 1].is_operator(",", "=")
             ):
-                pieces.append(self._symbol("value", _CONTRASTS[token.text]()))
+                pieces.append(self._symbol("value", CONTRASTS[token.text]()))
             else:
                 pieces.append(self._symbol("column", token.name))
         return " ".join(pieces)
@@ -138,11 +112,11 @@ class Expression:
         owner, _, method = function.rpartition(".")
         if function == "Q" and [child.kind for child in token.children] == ["string"]:
             return self._symbol("column", token.children[0].text[1:-1])
-        if function not in _FUNCTIONS and method in _SUMMARIES and owner:
+        if function not in FUNCTIONS and method in SUMMARIES and owner:
             function, arguments = method, self._symbol("column", owner)
-        if function not in _FUNCTIONS:
+        if function not in FUNCTIONS:
             raise malformed(
-                f"unknown function {token.text!r}. {nearest(function, sorted(_FUNCTIONS))}"
+                f"unknown function {token.text!r}. {nearest(function, sorted(FUNCTIONS))}"
             )
         return f"{self._symbol('function', function)}( {arguments} )"
 
@@ -246,51 +220,28 @@ class _Interpreter(ast.NodeVisitor):
         kind, name = self._symbols[node.func.id] if isinstance(node.func, ast.Name) else ("", "")
         if kind != "function":
             return self.generic_visit(node)
-        read = self.visit if name in _FACTORS else self._number
+        read = self.visit if name in FACTORS else self._number
         arguments = [read(argument) for argument in node.args]
         options = {self._symbols[str(k.arg)][1]: read(k.value) for k in node.keywords}
         self._calls += 1
         key = f"{name} {self._calls}"
-        if name in _FACTORS:
+        if name in FACTORS:
             if not isinstance(arguments[0], Column):
                 arguments[0] = Column.of("The argument of C()", arguments[0], self._table.n_rows)
             return Categorical(*arguments, **options)
-        if name in _CONTRASTS:
-            return _CONTRASTS[name](*arguments, **options)
-        if name in _STATEFUL:
-            return _transform(name, arguments, options, self._state.setdefault(key, {}))
-        if name in _SUMMARIES:
+        if name in CONTRASTS:
+            return CONTRASTS[name](*arguments, **options)
+        if name in STATEFUL:
+            return transform(name, arguments, options, self._state.setdefault(key, {}))
+        if name in SUMMARIES:
             if key not in self._state:
                 (values,) = arguments
-                self._state[key] = float(_SUMMARIES[name](values))
+                self._state[key] = float(SUMMARIES[name](values))
             return self._state[key]
         if name == "c":
             return arguments
-        function = _ELEMENTWISE[name]
+        function = ELEMENTWISE[name]
         # A further argument would be written to, and it may be the caller's column.
         if "out" in options or len(arguments) > getattr(function, "nin", 3):
             raise ValueError(f"too many arguments to {name}().")
         return function(*arguments, **options)
-
-
-def _transform(
-    name: str, arguments: list[Any], options: dict[str, Any], state: dict[str, Any]
-) -> Any:
-    """Apply one of formulaic's stateful transforms."""
-    if name in ("poly", "bs", "cr", "cc"):
-        sizes = [*arguments[1:2], options.get("df"), options.get("degree")]
-        if any(np.ndim(size) == 0 and size and size > _MOST_BASIS_COLUMNS for size in sizes):
-            raise ValueError(f"the limit is {_MOST_BASIS_COLUMNS} basis columns.")
-    if name == "bs":
-        options.setdefault("extrapolation", "extend")  # a fold's test rows may lie outside
-    result = _STATEFUL[name](
-        np.array(arguments[0], dtype=float), *arguments[1:], **options, _state=state
-    )
-    metadata = getattr(result, "__formulaic_metadata__", None)
-    result = getattr(result, "__wrapped__", result)
-    if isinstance(result, Mapping):
-        return dict(result)
-    if np.ndim(result) == 2:
-        names = getattr(metadata, "column_names", None) or range(1, result.shape[1] + 1)
-        return dict(zip(names, np.ascontiguousarray(result.T), strict=True))
-    return np.asarray(result)

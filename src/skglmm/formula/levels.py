@@ -13,7 +13,7 @@ import pandas as pd
 from .._base import Array
 from .._suggest import listing
 from ..exceptions import DataWarning
-from .table import MISSING_MARKS, Column
+from .column import MISSING_MARKS, Column
 
 
 class Levels:

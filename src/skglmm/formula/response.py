@@ -8,8 +8,9 @@ from sklearn.exceptions import DataConversionWarning
 from .._base import Array, Numeric
 from ..exceptions import DataWarning
 from ..families import Family
+from .column import Column
 from .expression import Expression
-from .table import Column, Table
+from .table import Table
 from .variables import Variable
 
 

@@ -14,11 +14,12 @@ from .._suggest import listing
 from ..engine.design import Design, Term
 from ..families import Family
 from ..linalg.design import Factor
+from .column import Column
 from .expression import Expression
 from .matrix import Matrix
 from .parse import ParsedFormula, Product, parse_formula
 from .response import Response, count_doubts, read_response, read_weights, response_column
-from .table import Column, Table
+from .table import Table
 from .tokens import malformed
 from .variables import Variable
 

@@ -13,9 +13,10 @@ from .. import _limits
 from .._base import Array, Numeric
 from .._suggest import listing
 from ..exceptions import PredictionWarning
+from .column import Column
 from .expression import Categorical, Expression
 from .levels import Levels
-from .table import Column, Table
+from .table import Table
 
 _ID_ROWS = 50  # from this many rows on, a different text in each of them is an identifier
 

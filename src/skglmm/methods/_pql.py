@@ -1,5 +1,5 @@
 from ..engine import Fit, Laplace, Problem, solve_equations
-from ..engine.likelihood import QuasiLikelihood
+from ..engine.quasi import QuasiLikelihood
 from ..engine.restricted import RestrictedLaplace
 from ._base import Method
 
