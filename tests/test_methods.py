@@ -178,6 +178,24 @@ def test_pql_is_a_fixed_point_of_the_working_model(reml):
     np.testing.assert_allclose(results(model)[0], results(linear)[0], rtol=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("family", "link", "terms"),
+    [
+        ("binomial", "probit", "(1 | g)"),
+        ("poisson", "log", "(0 + z | g)"),
+        ("gaussian", "identity", "(0 + z | g)"),
+    ],
+)
+def test_qlpl_low_rank_form_is_the_dense_form(family, link, terms, monkeypatch):
+    formula, data = simulate(family, terms, link=link, groups=5, size=80)
+    data = data.sample(frac=0.9, random_state=0).assign(z=lambda d: 1 + d["x"] / 10)
+    options = {"family": family, "link": link, "method": "qlpl", "reml": True}
+    low_rank = GLMMRegressor(formula, **options).fit(data, sample_weight=1 + data.index % 2)
+    monkeypatch.setattr("skglmm.engine.marginal._MOST_DENSE_ROWS", 100)
+    dense = GLMMRegressor(formula, **options).fit(data, sample_weight=1 + data.index % 2)
+    assert_same_fit(low_rank, dense, rtol=1e-3)
+
+
 def test_an_equation_without_a_root_says_so(epilepsy):
     model = GLMMRegressor(EPILEPSY, family="poisson", method=QLPL(total_derivative=True))
     with pytest.warns(ConvergenceWarning, match="no root.*try method='la1'"):

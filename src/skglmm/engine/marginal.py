@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from .. import _limits
 from .._base import Array, Numeric
 from .._taylor import derivatives
 from ..linalg.batches import Members, size_classes
 from ..linalg.design import Factor
 from ..links import Link
 from .block import Block
+
+_MOST_DENSE_ROWS = 60
 
 
 def marginal_mean(link: Link, eta: Array, own: Numeric) -> tuple[Array, Array, Numeric]:
@@ -124,7 +127,7 @@ class Dense:
             s = np.expm1(s) * mean[:, :, None] * mean[:, None]
         elif self._link.name == "probit":
             sd = np.sqrt(1 + np.einsum("bii->bi", s))
-            threshold = special.ndtri(np.clip(mean, 1e-300, 1 - 1e-16))
+            threshold = _threshold(mean)
             b, i, j = np.nonzero(np.tril(s))
             s[b, i, j] = s[b, j, i] = bivariate_excess(
                 threshold[b, i], threshold[b, j], s[b, i, j] / (sd[b, i] * sd[b, j])
@@ -134,12 +137,7 @@ class Dense:
     def factor(self, diagonal: Array, shared: Numeric) -> None:
         matrix = shared.copy()
         np.einsum("bii->bi", matrix)[...] += np.where(self._real, diagonal, 1.0)
-        scale = np.einsum("bii->bi", matrix) ** -0.5
-        scale = scale[:, :, None] * scale[:, None]
-        try:
-            self._inverse = np.linalg.inv(matrix * scale) * scale
-        except np.linalg.LinAlgError:
-            self._inverse = matrix * np.nan
+        self._inverse = _inverse(matrix)
 
     def solve(self, values: Array) -> Array:
         return _apply(self._inverse, values)
@@ -152,9 +150,86 @@ class Dense:
         return own + np.einsum("bij,bij->b", self._inverse, shared)
 
 
+class LowRank(Dense):
+    """V = diagonal + FF' for large groups with one effect; F has a column for each node.
+
+    The covariance of two rows' conditional means is an integral over that effect, and a
+    Gauss-Hermite rule turns it into an inner product. The shared part is held as F.
+    """
+
+    def __init__(
+        self, block: Block, link: Link, rows: Array, real: Array, roots: Sequence[Array]
+    ) -> None:
+        super().__init__(block, link, rows, real)
+        widest = float(((self._values[0] * roots[0]) ** 2).max())
+        # Enough nodes for an error near 1e-7, by the decay of the integrand's Hermite series.
+        count = {"log": 12 + 8 * widest, "probit": 10 + 32 * widest}.get(link.name, 2)
+        self._nodes, weights = special.roots_hermitenorm(int(min(count, _limits.QUADRATURE_POINTS)))
+        self._root_weights = np.sqrt(weights / weights.sum())
+
+    def shared(self, mean: Array, roots: Sequence[Array]) -> tuple[Numeric, Array]:
+        loading, mean = self._values[0] * roots[0], mean[..., None]
+        shift = loading * self._nodes
+        if self._link.name == "log":
+            shift = mean * np.expm1(shift - loading**2 / 2)
+        elif self._link.name == "probit":
+            shift = special.ndtr(_threshold(mean) * np.sqrt(1 + loading**2) + shift) - mean
+        features = shift * self._root_weights * self._real[..., None]
+        return features, (features**2).sum(-1)
+
+    def factor(self, diagonal: Array, shared: Numeric) -> None:
+        self._features, self._precision = shared, 1 / np.where(self._real, diagonal, 1.0)
+        self._image = shared * self._precision[..., None]
+        core = shared.swapaxes(1, 2) @ self._image + np.eye(shared.shape[-1])
+        self._solved = self._image @ _inverse(core)  # V⁻¹F
+
+    def solve(self, values: Array) -> Array:
+        return values * self._precision - _apply(
+            self._solved.swapaxes(1, 2), _apply(self._image, values)
+        )
+
+    def times(self, diagonal: Array, shared: Numeric, values: Array) -> Array:
+        """Here `shared` is the change in F, so the matrix is diagonal + ḞF' + FḞ'."""
+        pairs = (shared, self._features), (self._features, shared)
+        return diagonal * values + sum(
+            _apply(a.swapaxes(1, 2), _apply(b, values)) for a, b in pairs
+        )
+
+    def trace(self, diagonal: Array, shared: Numeric) -> Array:
+        own = self._precision - (self._solved * self._image).sum(-1)
+        return self.total(diagonal * own) + 2 * (self._solved * shared).sum((1, 2))
+
+
+def covariance_form(
+    block: Block, link: Link, batch: tuple[Array, Array] | None, mean: Array, roots: Sequence[Array]
+) -> RankOne | Dense:
+    if batch is None:
+        return RankOne(block, link, mean)
+    if has_one_effect(block) and batch[0].shape[1] > _MOST_DENSE_ROWS:
+        return LowRank(block, link, *batch, roots)
+    return Dense(block, link, *batch)
+
+
+def has_one_effect(block: Block) -> bool:
+    return sum(factor.n_effects for factor in block.factors) == 1
+
+
+def _threshold(mean: Array) -> Array:
+    return special.ndtri(np.clip(mean, 1e-300, 1 - 1e-16))
+
+
+def _inverse(matrices: Array) -> Array:
+    scale = np.einsum("bii->bi", matrices) ** -0.5
+    scale = scale[:, :, None] * scale[:, None]
+    try:
+        return np.linalg.inv(matrices * scale) * scale
+    except np.linalg.LinAlgError:
+        return matrices * np.nan
+
+
 def _apply(matrices: Array, values: Array) -> Array:
     columns = values.reshape(-1, *values.shape[-2:]).swapaxes(0, 1)
-    return (columns @ matrices).swapaxes(0, 1).reshape(values.shape)
+    return (columns @ matrices).swapaxes(0, 1).reshape(*values.shape[:-1], matrices.shape[-1])
 
 
 def is_rank_one(block: Block, link: Link) -> bool:

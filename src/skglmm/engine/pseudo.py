@@ -9,7 +9,7 @@ from .._base import Array, Numeric
 from .._taylor import derivatives
 from .._threads import parallel_map
 from .block import Block
-from .marginal import Dense, RankOne, dense_batches, is_rank_one, marginal_mean, own_variance
+from .marginal import covariance_form, dense_batches, is_rank_one, marginal_mean, own_variance
 from .objective import Objective, Point
 from .problem import Problem
 from .steps import positive_inverse
@@ -37,9 +37,7 @@ class Moments:
         mean, slope, self._own_slope = marginal_mean(
             link, self._eta, own_variance(block, layout.roots(x))
         )
-        self.form = form = (
-            RankOne(block, link, mean) if batch is None else Dense(block, link, *batch)
-        )
+        self.form = form = covariance_form(block, link, batch, mean, layout.roots(x))
         self._size, self._frequency = form.take(block.size, 1.0), form.take(block.weight, 1.0)
         self._mean, self._slope, self._x = form.take(mean, float(mean[0])), form.take(slope), x
         self._conditional, shared = self._covariance(x, self._mean)

@@ -11,14 +11,12 @@ from ..engine import Fit, Laplace, Problem, maximize
 from ..engine.natural import Natural
 from ..engine.sampling.expectation import Expectation, Sampler
 from ..engine.sampling.importance import log_likelihood
+from ..engine.sampling.schedule import Schedule, newton_step
 from ..engine.sampling.target import Target
-from ..engine.steps import STOPPED, interior, out_of_iterations, positive_inverse, reach, spectrum
+from ..engine.steps import STOPPED, interior, out_of_iterations, positive_inverse
 from ..exceptions import ApproximationWarning
 from ._base import Method
 
-_LEAST_FINAL_SAMPLE = 2000
-_SHORT_STEP = 0.1  # in standard errors: the last Newton step is then exact enough
-_MOST_PRECISE_ITERATIONS = 25
 _KEPT_DRAWS = 1000
 
 
@@ -78,64 +76,24 @@ class MCEM(Method):
             return Fit.from_optimum(problem, maximize(Laplace(problem)))
         problem = replace(problem, _component_starts=np.zeros(1, int))
         target = Target(problem, problem._lifted(self._start(problem)))
-        sampler, free = Sampler(target, problem.rng), np.ones(problem.layout.size, bool)
-        size = min(
-            max(self.n_samples, (problem.previous or {}).get("sample_size", 0)), self.max_samples
-        )
-        advice, calm, capped, restless = out_of_iterations(problem), 0, 0, 0
+        first = max(self.n_samples, (problem.previous or {}).get("sample_size", 0))
+        sampler = Sampler(target, problem.rng)
+        schedule = Schedule(first, self.max_samples, self.mc_tol)
         for _ in range(problem.max_iter):
-            expectation = sampler.expect(target, size)
-            covariance = positive_inverse(expectation.information, free)
-            step, errors = (
-                covariance @ expectation.score,
-                np.sqrt(np.maximum(covariance.diagonal(), 1e-300)),
+            expectation = sampler.expect(target, schedule.size)
+            step = newton_step(target, expectation)
+            drawn_from, target = target, _moved(target, step.change)
+            stopped = problem.report(
+                target.x,
+                q=expectation.q,
+                sample_size=expectation.size,
+                acceptance_rate=expectation.acceptance,
+                mc_error=step.noise,
+                step=step.length,
             )
-            noise = float(
-                (
-                    np.sqrt(np.abs((covariance @ expectation.score_noise @ covariance).diagonal()))
-                    / errors
-                ).max()
-            )
-            length = float((np.abs(step) / errors).max())
-            # Far from the optimum, or on a small sample, the curvature is not to be trusted far.
-            step /= max(
-                1.0, length / 10, 2 * float((np.abs(step) / reach(problem, target.x)).max())
-            )
-            drawn_from, target = target, _moved(target, step)
-            figures = {
-                "q": expectation.q,
-                "sample_size": expectation.size,
-                "acceptance_rate": expectation.acceptance,
-                "mc_error": noise,
-                "step": length,
-            }
-            if problem.report(target.x, **figures):
-                advice = STOPPED
-                break
-            is_precise = noise <= self.mc_tol and size >= min(_LEAST_FINAL_SAMPLE, self.max_samples)
-            calm = calm + 1 if is_precise and length <= max(_SHORT_STEP, 3 * self.mc_tol) else 0
-            if calm > (0 if spectrum(expectation.information)[0][0] > 0 else 4):
-                advice = ""
-                break
-            capped += size == self.max_samples and noise > self.mc_tol
-            if capped == 3:
-                advice = (
-                    f"At max_samples={self.max_samples} the Monte Carlo error is still {noise:.2g} "
-                    "standard errors. Raise max_samples or mc_tol, and continue with "
-                    "warm_start=True."
-                )
-                break
-            restless += is_precise
-            if restless == _MOST_PRECISE_ITERATIONS:
-                advice = (
-                    "The estimates keep moving on a large sample. Simplify the random terms, or "
-                    "set alpha above 0."
-                )
-                break
-            if not is_precise and length < max(1.0, 4 * noise):
-                wanted = max(1.3 * size * (noise / self.mc_tol) ** 2, _LEAST_FINAL_SAMPLE)
-                size = min(int(np.clip(wanted, 1.1 * size, 5 * size)), self.max_samples)
-        return _finish(drawn_from, target, expectation, advice)
+            if (advice := STOPPED if stopped else schedule.advance(step)) is not None:
+                return _finish(drawn_from, target, expectation, advice)
+        return _finish(drawn_from, target, expectation, out_of_iterations(problem))
 
     def _start(self, problem: Problem) -> Array:
         if problem.previous is not None:

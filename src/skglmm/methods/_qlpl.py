@@ -3,7 +3,7 @@ import numpy as np
 from .. import _limits
 from .._taylor import derivatives
 from ..engine import Fit, Laplace, Problem, RowLikelihood, maximize, solve_equations
-from ..engine.marginal import is_rank_one
+from ..engine.marginal import has_one_effect
 from ..engine.pseudo import PseudoLikelihood
 from ..engine.sandwich import sandwich
 from ._base import Method
@@ -58,7 +58,7 @@ def _check(problem: Problem) -> None:
             f"method='qlpl' needs a variance that is at most quadratic in the mean, and that of "
             f"family={problem.family.label!r} is not. Use method='pql' or method='eql'."
         )
-    if not is_rank_one(problem.whole, problem.link):
+    if not has_one_effect(problem.whole):
         rows = np.bincount(problem.whole.design.row_components.codes).max()
         if rows > _limits.QLPL_BLOCK_ROWS:
             raise ValueError(
