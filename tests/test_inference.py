@@ -51,7 +51,7 @@ def test_wald_tests():
     model = fitted(CBPP, "cbpp", family="binomial")
     texts = [
         "C(period)[T.2] - C(period)[T.3] = 0",
-        "2 * `C(period)[T.4]` = Intercept + 1",
+        "20e-1 * `C(period)[T.4]` = -(-Intercept - 1)",
         "C(period)[T.2]",
     ]
     matrix = np.array([[0, 1, -1, 0], [-1, 0, 0, 2], [0, 1, 0, 0]])

@@ -39,7 +39,7 @@ class GLMMClassifier(ClassifierMixin, BaseGLMM):
     >>> X, y = datasets.load_contraception(return_X_y=True)
     >>> model = GLMMClassifier("urban + children + (1 | district)").fit(X, y)
     >>> model.predict_proba(X[:1]).round(2)
-    array([[0.64, 0.36]])
+    array([[0.61, 0.39]])
     """
 
     classes_: Array

@@ -73,8 +73,17 @@ def _equation(text: str, names: list[str]) -> tuple[Array, float]:
         lambda m: f" _{names.index(m[1] or m[2])}_ ",
         text,
     )
+    # formulaic reads neither a sign after '=' nor an exponent in a number.
+    masked = re.sub(
+        r"\d*\.?\d+[eE][-+]?\d+",
+        lambda m: np.format_float_positional(float(m[0]), trim="-"),
+        masked,
+    )
+    left, *right = re.split("==?", masked, maxsplit=1)
     try:
-        parsed = LinearConstraints.from_spec(masked, [f"_{i}_" for i in range(len(names))])
+        parsed = LinearConstraints.from_spec(
+            f"({left}) - ({right[0] if right else 0})", [f"_{i}_" for i in range(len(names))]
+        )
         (row,), (target,) = parsed.constraint_matrix, parsed.constraint_values
     except Exception:
         raise ValueError(
