@@ -9,6 +9,7 @@ Models vary in family, link, structure, 3 to 500 groups, 1 to 50 rows a group, v
 """
 
 import argparse
+import signal
 import time
 import warnings
 from typing import Any, NamedTuple
@@ -108,7 +109,11 @@ def peer_log_likelihood(case: Case) -> float:
         return np.nan
 
 
-def run(seed: int, method: str, with_peer: bool) -> dict[str, Any]:
+def give_up(*_: object) -> None:
+    raise TimeoutError
+
+
+def run(seed: int, method: str, with_peer: bool, timeout: int) -> dict[str, Any]:
     case = make_case(seed, method)
     row = {"seed": seed, "family": case.family, "link": case.link, "variance": case.variance}
     row |= {"terms": case.formula[12:], "rows": len(case.data), "groups": case.data["g"].nunique()}
@@ -119,14 +124,19 @@ def run(seed: int, method: str, with_peer: bool) -> dict[str, Any]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         start = time.perf_counter()
+        signal.signal(signal.SIGALRM, give_up)
+        signal.alarm(timeout)
         try:
             model.fit(case.data)
             row["warnings"] = " ".join(sorted({w.category.__name__[:-7] for w in caught}))
             predictions = [model.predict(case.data), model.predict(case.data.assign(g=-1))]
             row |= {"converged": model.converged_, "loglik": model.log_likelihood_}
             row |= {"nan": not np.isfinite(predictions).all(), "iterations": model.n_iter_}
+        except TimeoutError:
+            row["warnings"] = "timeout"
         except Exception as error:
             row["error"] = f"{type(error).__name__}: {error}"[:70]
+        signal.alarm(0)
         row["seconds"] = round(time.perf_counter() - start, 2)
         row["peer"] = peer_log_likelihood(case) if with_peer else np.nan
     return row
@@ -139,12 +149,15 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, nargs="+")
     parser.add_argument("--method", default="la1")
     parser.add_argument("--peer", action="store_true")
+    parser.add_argument("--timeout", type=int, default=0, help="seconds for each model")
     args = parser.parse_args()
     seeds = args.seeds or range(args.first, args.first + args.models)
-    rows = Parallel(n_jobs=-1)(delayed(run)(seed, args.method, args.peer) for seed in seeds)
+    rows = Parallel(n_jobs=-1)(
+        delayed(run)(seed, args.method, args.peer, args.timeout) for seed in seeds
+    )
     table = pd.DataFrame(rows).set_index("seed")
     failed = table["error"] != ""
-    silent = ~table["converged"] & ~failed & ~table["warnings"].str.contains("Convergence")
+    silent = ~table["converged"] & ~failed & ~table["warnings"].str.contains("Convergence|timeout")
     below = table["converged"] & (table["loglik"] < table["peer"] - SLACK)
     notable = ~table["converged"] | table["nan"] | below | bool(args.seeds)
     if notable.any():
@@ -154,6 +167,8 @@ def main() -> None:
         f"with NaN predictions, {table['converged'].mean():.2%} converged, {silent.sum()} "
         f"failed silently, {table['seconds'].sum():.0f} s"
     )
+    if args.timeout:
+        print(f"{(table['warnings'] == 'timeout').sum()} took more than {args.timeout} s")
     if args.peer:
         above = (table["loglik"] > table["peer"] + SLACK).sum()
         print(

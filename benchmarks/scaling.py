@@ -1,6 +1,6 @@
 """How cost grows, what each method costs, and how fast prediction is.
 
-python scaling.py growth methods skew predict memory
+python scaling.py growth methods skew predict memory iterative
 """
 
 import sys

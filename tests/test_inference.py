@@ -70,7 +70,13 @@ def test_wald_tests():
     np.testing.assert_allclose(
         model.wald_test(texts, "holm")["p_value"], [p[0], max(2 * p[1], 3 * p[2]), 3 * p[2]]
     )
-    for bad in ("period = 0", "Intercept * Intercept = 0", [[1, 0]], np.zeros(4)):
+    for bad in (
+        "period = 0",
+        "Intercept = 1 = 2",
+        "Intercept * Intercept = 0",
+        [[1, 0]],
+        np.zeros(4),
+    ):
         with pytest.raises(ValueError, match="Intercept"):
             model.wald_test(bad)
 

@@ -79,10 +79,10 @@ def _equation(text: str, names: list[str]) -> tuple[Array, float]:
         lambda m: np.format_float_positional(float(m[0]), trim="-"),
         masked,
     )
-    left, *right = re.split("==?", masked, maxsplit=1)
     try:
+        left, right = re.split("==?", masked) if "=" in masked else (masked, "0")
         parsed = LinearConstraints.from_spec(
-            f"({left}) - ({right[0] if right else 0})", [f"_{i}_" for i in range(len(names))]
+            f"({left}) - ({right})", [f"_{i}_" for i in range(len(names))]
         )
         (row,), (target,) = parsed.constraint_matrix, parsed.constraint_values
     except Exception:
