@@ -1,11 +1,11 @@
 """Rows that share no random effect with any others, and so can be worked on alone."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
 from .._base import Array, Numeric
+from .._cache import cached_property
 from ..linalg.design import Factor, RandomDesign
 from ..linalg.solver import Solver
 

@@ -57,9 +57,7 @@ def total_gradient(modes: Modes, leverage: Leverage, pull: Pull, include_h: bool
         roots = [root + part.sum() for root, part in zip(roots, design.split(slopes), strict=True)]
     last = 0.0
     if setting.layout.has_dispersion:
-        value, score, curvature = setting.likelihood.dispersion_slopes(
-            block, modes.eta, setting.dispersion, 2
-        )
+        value, score, curvature = modes.dispersion_slopes
         last = include_h * value.sum() + score @ pull.spread + curvature @ leverage.rows / 2
     return setting.layout.pack(
         block.x @ residual, roots, last * setting.layout.dispersion_slope(setting.x)
@@ -91,7 +89,7 @@ def root_directions(modes: Modes, u: Array, transpose: bool = False) -> Array:
 
 def sensitivity(modes: Modes) -> Array:
     """du/dx for all parameters, of shape (n_parameters, n_effects)."""
-    block, design, setting = modes.block, modes.block.design, modes.setting
+    design, setting = modes.block.design, modes.setting
     own = root_directions(modes, modes.u)
     forces = root_directions(modes, modes.level_scores, transpose=True)
     forces += modes.collect(design.dot(own) * modes.rows[2])
@@ -100,7 +98,7 @@ def sensitivity(modes: Modes) -> Array:
             modes, setting.prior.scale_slopes(design, setting.roots, modes.u)[1]
         )
     if setting.layout.has_dispersion:
-        slope = setting.likelihood.dispersion_slopes(block, modes.eta, setting.dispersion, 1)[1]
+        slope = modes.dispersion_slopes[1]
         forces = np.vstack(
             [forces, modes.collect(slope) * setting.layout.dispersion_slope(setting.x)]
         )

@@ -1,12 +1,12 @@
 """Each row's log density and its derivatives, whatever the family and link."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from .._base import Array, Numeric
+from .._cache import cached_property
 from .._taylor import derivatives
 from ..families import Family
 from ..families._base import scaled

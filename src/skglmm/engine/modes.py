@@ -1,11 +1,11 @@
 """The conditional modes of the random effects, by Newton's method on the h-likelihood."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from .._base import Array
+from .._cache import cached_property
 from ..linalg.factorization import LevelFactorization, Leverage
 from .block import Block
 from .layout import Layout
@@ -80,6 +80,11 @@ class Modes:
     @cached_property
     def leverage(self) -> Leverage:
         return self.factor.leverage()
+
+    @cached_property
+    def dispersion_slopes(self) -> list[Array]:
+        setting = self.setting
+        return setting.likelihood.dispersion_slopes(self.block, self.eta, setting.dispersion, 2)
 
     def spread(self, u: Array) -> Array:
         """A u, where A = ZΛ."""
@@ -201,6 +206,5 @@ def _predict(near: Modes, setting: Setting, fixed_eta: Array) -> Array:
         setting.dispersion != old.dispersion
         and setting.likelihood.family.dispersion_kind == "shape"
     ):
-        slopes = old.likelihood.dispersion_slopes(block, near.eta, old.dispersion, 1)
-        score += near.collect(slopes[1]) * (setting.dispersion - old.dispersion)
+        score += near.collect(near.dispersion_slopes[1]) * (setting.dispersion - old.dispersion)
     return near.u + factor.solve(score)

@@ -1,11 +1,11 @@
 """Between the optimiser's parameters and the user's: coefficients, (co)variances, dispersion."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from .._base import Array
+from .._cache import cached_property
 from ..distributions import Law
 from ..linalg import stacks
 from .layout import Layout

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._base import Array
+from .._cache import cached_property
 from ..distributions import Law
 from ..families import Family
 from ..links import Link

@@ -3,7 +3,6 @@
 import datetime
 from collections import defaultdict
 from contextlib import suppress
-from functools import cached_property
 from numbers import Integral, Real
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._base import Array
+from .._cache import cached_property
 from .._suggest import listing
 from ..exceptions import DataWarning
 from .column import MISSING_MARKS, Column

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 
 from .. import _limits
 from .._base import Array, Numeric
+from .._cache import cached_property
 from .._suggest import listing
 from ..engine.design import Design, Term
 from ..families import Family

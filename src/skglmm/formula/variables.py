@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from formulaic.transforms.contrasts import Contrasts, TreatmentContrasts
 
 from .. import _limits
 from .._base import Array, Numeric
+from .._cache import cached_property
 from .._suggest import listing
 from ..exceptions import PredictionWarning
 from .column import Column

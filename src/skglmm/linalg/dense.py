@@ -1,13 +1,13 @@
 """The Schur complement, factored exactly: dense by connected component, in batches."""
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
 from .._base import Array
+from .._cache import cached_property
 from .design import ranks_within
 from .schur import Pattern
 

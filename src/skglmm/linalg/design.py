@@ -1,7 +1,6 @@
 """Z as gathers and per-level sums. It is never formed as a dense matrix."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -9,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from .._base import Array, Numeric
+from .._cache import cached_property
 
 _LEVELS_PER_RUN = 150
 

@@ -1,12 +1,12 @@
 """One interface to D = A'WA + P, where A = ZΛ and P is the prior's diagonal precision."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from .._base import Array, Numeric
+from .._cache import cached_property
 from . import stacks
 from .design import RandomDesign
 

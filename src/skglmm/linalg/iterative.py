@@ -5,13 +5,12 @@ probes are fixed, so a fit is reproducible. S is scaled to a unit diagonal first
 departure from the identity is left to chance.
 """
 
-from functools import cached_property
-
 import numpy as np
 from scipy import sparse
 from scipy.linalg import eigh_tridiagonal
 
 from .._base import Array
+from .._cache import cached_property
 from .._threads import parallel_map
 from .schur import Pattern
 

@@ -1,12 +1,12 @@
 """Chooses the factorisation that suits a design."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
 from .. import _limits
 from .._base import Array, Numeric
+from .._cache import cached_property
 from .dense import DensePlan
 from .design import RandomDesign
 from .factorization import LevelFactorization

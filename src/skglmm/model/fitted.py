@@ -1,7 +1,6 @@
 """A fitted model. It holds nothing of the training rows."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from .._base import Array
+from .._cache import cached_property
 from ..distributions import Law
 from ..engine.layout import Layout
 from ..engine.natural import Natural

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ from scipy import special, stats
 from scipy.linalg.blas import daxpy
 
 from .._base import Array, Numeric
+from .._cache import cached_property
 from .._taylor import derivatives
 from ..distributions import ConjugateLaw, Law, Normal
 from ..exceptions import PredictionWarning

@@ -1,12 +1,12 @@
 """The law of the standardised effects given the data, with its Laplace approximation."""
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 from scipy import special
 
 from ..._base import Array, Numeric
+from ..._cache import cached_property
 from ..._special import LOG_2PI
 from ...distributions import StudentT
 from ...linalg.factorization import LevelFactorization
