@@ -1,4 +1,4 @@
-"""With barely more rows than effects, the likelihood often has several maxima."""
+"""With few rows, or barely more than effects, the likelihood often has several maxima."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from .objective import Objective, Optimum
 from .optimize import maximize
 from .steps import interior, positive_inverse
 
-_FEW_ROWS_PER_EFFECT = 3
+_FEW_ROWS, _FEW_ROWS_PER_EFFECT = 100, 3
 _WELL_DETERMINED = 4.0  # a scale of this many standard errors
 _CLEAR_GAIN = 2e-3
 
@@ -32,7 +32,8 @@ def maximize_widely(objective: Objective) -> Optimum:
 
 def _is_in_doubt(objective: Objective, optimum: Optimum) -> bool:
     problem, x = objective.problem, optimum.point.x
-    if problem._total_weight >= _FEW_ROWS_PER_EFFECT * problem.whole.design.size:
+    effects = problem.whole.design.size
+    if not effects or problem._total_weight >= max(_FEW_ROWS_PER_EFFECT * effects, _FEW_ROWS):
         return False
     variances = positive_inverse(
         optimum.curvature, objective.free & interior(problem, x)
