@@ -2,10 +2,13 @@
 
     python convergence.py --models 2400 --peer      # LA1, beside the PyPI package glmm
     python convergence.py --models 300 --method pql
+    python convergence.py --models 700 --conflicts
     python convergence.py --seeds 17 42 --peer      # look at single models
 
 Models vary in family, link, structure, 3 to 500 groups, 1 to 50 rows a group, variances from
-0 to 25, rare events and badly scaled covariates.
+0 to 25, rare events and badly scaled covariates. With --conflicts, the covariate differs greatly
+by group and acts differently within groups, which often gives two maxima; each fit is then
+compared with the best of twelve searches from random starts.
 """
 
 import argparse
@@ -18,7 +21,8 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
-from skglmm import GLMMRegressor, families, links
+from skglmm import GLMMRegressor, families, links, methods
+from skglmm.engine import Fit, Laplace, Problem, maximize
 
 FAMILIES_AND_LINKS = [
     *[("binomial", "logit")] * 3,
@@ -91,6 +95,51 @@ def make_case(seed: int, method: str = "la1") -> Case:
     return Case(f"y ~ x + z{trials} + {structure}", family, link, data, variance)
 
 
+def make_conflict(seed: int) -> Case:
+    rng = np.random.default_rng([seed, 1])
+    n_groups, per_group = rng.choice([8, 15, 30, 48, 100, 200]), rng.choice([3, 6, 12, 25])
+    sizes = per_group if rng.random() < 0.5 else rng.geometric(1 / per_group, n_groups)
+    g = np.repeat(np.arange(n_groups), sizes)
+    if rng.random() < 0.6:  # a dose, with concentrations in proportion to it
+        between = rng.lognormal(2, rng.uniform(0.3, 1.5), n_groups)[g]
+        within = rng.uniform(-1, 1, len(g)) * rng.choice([0.05, 0.2, 0.5, 1]) * between
+    else:
+        between = rng.normal(0, rng.choice([1, 2, 5, 15]), n_groups)[g]
+        within = rng.normal(size=len(g))
+    x, terms = between + within, rng.choice(["(1 | g)", "(x | g)", "(x | g)", "(x || g)"])
+    spread, acting = rng.choice([0, 0.3, 1, 2]), within if rng.random() < 0.6 else x
+    slopes = rng.standard_t(4, n_groups) * rng.choice([0, 0.2, 0.5, 1, 2]) * ("x" in terms)
+    eta = spread * rng.standard_t(4, n_groups)[g] + slopes[g] * acting / acting.std()
+    eta += rng.choice([0, 0.5, 1.5]) * within / within.std()
+    family, link, y = [
+        *[("gaussian", "identity", rng.normal(eta))] * 3,
+        ("poisson", "log", rng.poisson(np.exp(1 + np.clip(eta / 2, -5, 5)))),
+        ("binomial", "logit", rng.binomial(5, LINKS["logit"].inverse(eta))),
+    ][rng.integers(5)]
+    data = pd.DataFrame({"g": g, "x": x, "y": y, "n": 5})
+    trials = " + trials(n)" * (family == "binomial")
+    return Case(f"y ~ x{trials} + {terms}", family, link, data, spread**2)
+
+
+class RandomStarts(methods.Method):
+    """The best of plain searches from twelve random starts."""
+
+    def fit(self, problem: Problem) -> Fit:
+        optima, layout = [maximize(Laplace(problem))], problem.layout
+        for _ in range(12):
+            size = np.exp(problem.rng.uniform(-3, 3)) * np.abs(problem.start[layout.n_fixed])
+            start = np.where(
+                layout.is_covariance, problem.rng.normal(0, size, layout.size), problem.start
+            )
+            optima.append(maximize(Laplace(problem), start))
+        return Fit.from_optimum(problem, max(optima, key=lambda o: (o.converged, o.point.value)))
+
+
+def searched_log_likelihood(case: Case) -> float:
+    model = GLMMRegressor(case.formula, family=case.family, method=RandomStarts(), random_state=0)
+    return model.fit(case.data).log_likelihood_
+
+
 def peer_log_likelihood(case: Case) -> float:
     """NaN where glmm does not support the model, or fails."""
     import glmm
@@ -113,10 +162,14 @@ def give_up(*_: object) -> None:
     raise TimeoutError
 
 
-def run(seed: int, method: str, with_peer: bool, timeout: int) -> dict[str, Any]:
-    case = make_case(seed, method)
+def run(seed: int, method: str, with_peer: bool, timeout: int, conflicts: bool) -> dict[str, Any]:
+    case = make_conflict(seed) if conflicts else make_case(seed, method)
     row = {"seed": seed, "family": case.family, "link": case.link, "variance": case.variance}
-    row |= {"terms": case.formula[12:], "rows": len(case.data), "groups": case.data["g"].nunique()}
+    row |= {
+        "terms": case.formula[case.formula.index("+ (") + 2 :],
+        "rows": len(case.data),
+        "groups": case.data["g"].nunique(),
+    }
     model = GLMMRegressor(
         case.formula, family=case.family, link=case.link, method=method, random_state=seed
     )
@@ -138,7 +191,8 @@ def run(seed: int, method: str, with_peer: bool, timeout: int) -> dict[str, Any]
             row["error"] = f"{type(error).__name__}: {error}"[:70]
         signal.alarm(0)
         row["seconds"] = round(time.perf_counter() - start, 2)
-        row["peer"] = peer_log_likelihood(case) if with_peer else np.nan
+        rival = searched_log_likelihood if conflicts else peer_log_likelihood
+        row["peer"] = rival(case) if with_peer or conflicts else np.nan
     return row
 
 
@@ -149,11 +203,12 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, nargs="+")
     parser.add_argument("--method", default="la1")
     parser.add_argument("--peer", action="store_true")
+    parser.add_argument("--conflicts", action="store_true")
     parser.add_argument("--timeout", type=int, default=0, help="seconds for each model")
     args = parser.parse_args()
     seeds = args.seeds or range(args.first, args.first + args.models)
     rows = Parallel(n_jobs=-1)(
-        delayed(run)(seed, args.method, args.peer, args.timeout) for seed in seeds
+        delayed(run)(seed, args.method, args.peer, args.timeout, args.conflicts) for seed in seeds
     )
     table = pd.DataFrame(rows).set_index("seed")
     failed = table["error"] != ""
@@ -169,10 +224,10 @@ def main() -> None:
     )
     if args.timeout:
         print(f"{(table['warnings'] == 'timeout').sum()} took more than {args.timeout} s")
-    if args.peer:
+    if args.peer or args.conflicts:
         above = (table["loglik"] > table["peer"] + SLACK).sum()
         print(
-            f"glmm fitted {table['peer'].notna().sum()}; skglmm is more than {SLACK} above it "
+            f"{'random starts' if args.conflicts else 'glmm'} fitted {table['peer'].notna().sum()}; skglmm is more than {SLACK} above it "
             f"in {above} and below it in {below.sum()}"
         )
 

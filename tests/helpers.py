@@ -5,8 +5,8 @@ import pandas as pd
 
 from skglmm import GLMMRegressor, datasets, registry
 from skglmm.exceptions import GLMMWarning
-from skglmm.formula.table import Table
 from skglmm.model.fitting import prepare
+from skglmm.tables.table import Table
 
 METHODS = ["la1", "la2", "ghq", "pql", "qlpl", "mcem", "eql", "deql"]
 FAMILIES = {

@@ -5,13 +5,16 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import FAMILIES, METHODS, STRUCTURES, quiet_fit, results, simulate
+from scipy import stats
 from scipy.special import logit
 
 from skglmm import GLMMRegressor, registry
 from skglmm._taylor import derivatives
 from skglmm.distributions import StudentT
+from skglmm.exceptions import ConvergenceWarning
 from skglmm.methods import MCEM
 
 # Written out from the methods' definitions, independently of their declarations.
@@ -20,12 +23,21 @@ LAWS |= dict.fromkeys(["pql", "qlpl", "eql"], ("normal",)) | {"mcem": ("normal",
 QUASI = ("pql", "qlpl", "eql", "deql")
 REML = ("la1", "pql", "qlpl", "eql")
 
-COMPONENT = {"normal": 0.2, "student_t": 0.2, "gamma": 0.2, "beta": 0.05}
-DRAWS = {
-    "normal": lambda rng, count: rng.normal(0, 0.2**0.5, count),
-    "student_t": lambda rng, count: rng.standard_t(6, count) * 0.2**0.5,
-    "gamma": lambda rng, count: np.log(rng.gamma(5, 0.2, count)),
-    "beta": lambda rng, count: logit(rng.beta(10, 10, count)),
+GROUPS, SIZE, TRIALS = 48, 6, 16.0
+COMPONENT = {"normal": 0.4, "student_t": 0.3, "gamma": 0.3, "beta": 0.1}
+EFFECTS = {
+    "normal": stats.norm(0, 0.4**0.5).ppf,
+    "student_t": stats.t(6, 0, 0.3**0.5).ppf,
+    "gamma": lambda p: np.log(stats.gamma(1 / 0.3, 0, 0.3).ppf(p)),
+    "beta": lambda p: logit(stats.beta(5, 5).ppf(p)),
+}
+# For each variance component: its levels, and the rows of each.
+LEVELS = {
+    "none": [],
+    "intercept": [(48, 6)],
+    "slopes": [(48, 6)] * 3,
+    "nested": [(16, 18), (32, 6)],
+    "crossed": [(48, 6), (24, 12)],
 }
 
 
@@ -38,32 +50,55 @@ def is_supported(method, family, structure, law):
     )
 
 
-def least_errors(model, structure, truth, law):
-    """The spread of a balanced design's variance estimates. Wald errors shrink near zero."""
-    mean, slope = derivatives(model.link.inverse, truth[:1], 1)
-    size = 8.0 if model.family.takes_trials else 1.0
-    row = (model.family.variance(mean, truth[-1], size) / slope**2)[0] / (4 if law == "beta" else 1)
-    levels = {
-        "none": [],
-        "intercept": [40],
-        "slopes": [40] * 3,
-        "nested": [14, 40],
-        "crossed": [40, 20],
-    }
-    levels = np.array(levels[structure])
-    components = (truth[2:-1] + row * levels / 200) * np.sqrt(2 / levels)
-    return np.array([0, 0, *components, truth[-1] * np.sqrt(2 / 200)])
+def balanced(family, link, structure, law, mean=4.0):
+    """Data, and the components that their own effects have. Only the rows' noise is left."""
+    rng, g = np.random.default_rng(1), np.repeat(np.arange(GROUPS), SIZE)
+    position = np.tile(np.arange(SIZE), GROUPS)
+    x = stats.zscore(position) * np.where(g % 2, 1, -1)
+    data = pd.DataFrame({"g": g, "h": g // 3, "c": g // 12 * SIZE + position, "x": x, "n": TRIALS})
+
+    def effects(count):
+        return EFFECTS[law]((rng.permutation(count) + 0.5) / count)
+
+    own, outer, crossed, slopes = effects(GROUPS), effects(16), effects(24), effects(GROUPS)
+    within = own.reshape(-1, 3).var(1, ddof=1).mean()
+    shift, moments = {
+        "none": (0 * g, []),
+        "intercept": (own[g], [own.var()]),
+        "slopes": (own[g] + slopes[g] * x, np.cov(own, slopes, ddof=0)[[0, 1, 0], [0, 1, 1]]),
+        "nested": (
+            own[g] + outer[g // 3],
+            [np.var(outer + own.reshape(-1, 3).mean(1)) - within / 3, within],
+        ),
+        "crossed": (own[g] + crossed[data["c"]], [own.var(), crossed.var()]),
+    }[structure]
+    centre, size = (
+        link.link(0.4 if family.takes_trials else mean),
+        TRIALS if family.takes_trials else 1.0,
+    )
+    dispersion = FAMILIES[family.name]
+    y = family.sample(link.inverse(centre + 0.3 * x + shift), dispersion, size, rng)
+    data["y"] = (y * size).round(9)
+    per_variance = COMPONENT[law] / own.var()
+    truth = np.array([centre, 0.3, *np.multiply(moments, per_variance), dispersion])
+    # A variance c estimated from q means that each carry the noise v has this error.
+    mean, slope = derivatives(link.inverse, np.full(1, centre), 1)
+    noise = (family.variance(mean, dispersion, size) / slope**2)[0] * per_variance
+    errors = [
+        np.sqrt((4 * COMPONENT[law] + 2 * noise / rows) * noise / rows / q)
+        for q, rows in LEVELS[structure]
+    ]
+    return data, truth, np.array(errors)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("method", "family"), list(product(METHODS, FAMILIES)))
 def test_grid(method, family, monkeypatch):
-    takes_trials = registry.resolve("family", family).takes_trials
-    link = "probit" if method == "qlpl" and takes_trials else None
-    for structure, law in product(STRUCTURES, DRAWS):
-        formula, data = simulate(
-            family, STRUCTURES[structure], link=link, groups=40, size=5, draw=DRAWS[law], seed=1
-        )
+    own = registry.resolve("family", family)
+    link = "probit" if method == "qlpl" and own.takes_trials else own.default_link
+    for structure, law in product(STRUCTURES, EFFECTS):
+        data, truth, noise = balanced(own, registry.resolve("link", link), structure, law)
+        formula = f"y ~ x + {STRUCTURES[structure]}" + " + trials(n)" * own.takes_trials
         model = GLMMRegressor(
             formula, family=family, link=link, random_state=0,
             method=MCEM(n_samples=200, max_samples=400, mc_tol=0.3) if method == "mcem" else method,
@@ -83,21 +118,20 @@ def test_grid(method, family, monkeypatch):
             assert named | {"qlpl"} == able | {"qlpl"}
             continue
         assert quiet_fit(model, data).converged_, (structure, law)
-        c = COMPONENT[law]
-        components = {"none": [], "intercept": [c], "slopes": [c, c / 4, 0]}.get(structure, [c, c])
-        centre = model._model.link.link(0.4 if takes_trials else 4.0)
-        truth = np.array([centre, 0.3, *components, FAMILIES[family]])
-        estimates, errors = results(model)
-        errors = np.fmax(errors, least_errors(model._model, structure, truth, law))
-        bias = np.zeros(len(truth))
-        if method in ("pql", "eql", "deql"):
-            bias[2:] = 0.2 * truth[2:]
-        assert (np.abs(estimates - truth) <= 4 * errors + bias).all(), (
-            structure,
-            law,
-            estimates,
-            errors,
+        (estimates, errors), case = results(model), (structure, law)
+        is_approximate = method in ("pql", "eql", "deql", "qlpl")
+        allowed = 4 * np.nan_to_num(errors)
+        allowed[2:-1] = np.minimum(
+            3 * noise + (0.3 if is_approximate else 0.15) * COMPONENT[law],
+            0.7 * np.abs(truth[2:-1]).clip(COMPONENT[law] / 2),
         )
+        allowed[-1] += 0.2 * truth[-1] * is_approximate
+        # Moment equations also feel the skewness that these effects happen to have.
+        above = np.fmax(allowed, 2 * errors) if method == "qlpl" else allowed
+        is_close = (estimates >= truth - allowed) & (estimates <= truth + above)
+        assert is_close.all(), (case, estimates, truth, allowed)
+        variances = slice(2, 4 if structure == "slopes" else -1)
+        assert (allowed[variances] < truth[variances]).all(), "a variance of zero must not pass"
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -128,3 +162,11 @@ def test_the_documented_table_is_the_declared_one():
             "yes" if method.supports_reml else "no",
         ]
         assert f"| {' | '.join(cells)} |" in page
+
+
+def test_qlpl_says_when_its_dispersion_has_no_root():
+    family, link = registry.resolve("family", "quasi_poisson"), registry.resolve("link", "log")
+    data = balanced(family, link, "crossed", "normal", mean=8.0)[0]
+    model = GLMMRegressor("y ~ x + (1 | g) + (1 | c)", family=family, method="qlpl")
+    with pytest.warns(ConvergenceWarning, match="no positive root"):
+        assert np.isfinite(model.fit(data).predict(data)).all()

@@ -1,13 +1,15 @@
 """Recorded numbers are from lme4 1.1-31, glmmTMB 1.1.5 and car's Anova."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import METHODS, frame, quiet_fit, simulate
-from scipy import stats
+from scipy import special, stats
 from scipy.optimize import minimize_scalar
 
-from skglmm import GLMMRegressor
+from skglmm import GLMMClassifier, GLMMRegressor, registry
 from skglmm.distributions import StudentT
 from skglmm.exceptions import ConvergenceWarning
 from skglmm.inference import (
@@ -17,6 +19,7 @@ from skglmm.inference import (
     overdispersion_test,
     r_squared,
 )
+from skglmm.inference._repeats import draw_repeats
 from skglmm.methods import LA1, MCEM
 
 CBPP = "incidence ~ C(period) + trials(size) + (1 | herd)"
@@ -330,3 +333,144 @@ def test_every_method_gets_the_analyses(method):
             for m in (model, laplace)
         ]
         np.testing.assert_allclose(*profiles, rtol=0.05)
+
+
+@pytest.fixture
+def table():
+    rng, data = np.random.default_rng(0), simulate("gaussian", "(x | g)", groups=40)[1]
+    n = len(data)
+    data = data.assign(t=rng.uniform(1, 9, n), k=rng.integers(1, 5, n), z=rng.normal(size=n))
+    data = data.assign(a=rng.choice(list("pqr"), n), b=rng.choice(list("uvw"), n))
+    return data.assign(count=rng.poisson(np.exp(data["y"] / 2)), age=rng.integers(20, 70, n))
+
+
+@pytest.mark.parametrize(
+    ("small", "large", "is_nested"),
+    [
+        ("t", "log(t) + z", False),
+        ("t", "poly(t, 2)", True),
+        ("k", "C(k)", True),
+        ("C(k)", "poly(k, 2) + z + x", False),
+        ("I(x + z)", "x + z", True),
+        ("abs(x)", "x + z", False),
+        ("ns(t, 2)", "ns(t, 4)", True),
+        ("ns(t, 3)", "ns(t, 4)", False),
+        ("I(age > 40)", "I(age >= 40) + z", False),
+        ("I(a == 'p')", "C(a, contr.sum)", True),
+        ("a + b", "0 + a:b", True),
+        ("x", "x:z + t", False),
+        ("x", "0 + x + z + t", False),
+        ("offset(log(t))", "z", False),
+        ("offset(log(t))", "log(t)", True),
+        ("1", "z + offset(t)", False),
+        ("weights(t)", "z", False),
+        ("weights(t)", "z + weights(t)", True),
+        ("(1 | g)", "(0 + a | factor(g))", True),
+        ("(x || g)", "(scale(x) | g)", True),
+        ("(I(x + 1) || g)", "z + (x || g)", False),
+        ("(x | g)", "z + t + (x || g)", False),
+        ("(1 | h)", "z + (1 | g)", False),
+    ],
+)
+def test_only_nested_models_are_tested(small, large, is_nested, table):
+    fits = [quiet_fit(GLMMRegressor(f"y ~ {terms}"), table) for terms in (small, large)]
+    result = compare(*fits)
+    assert list(result.index) == [0, 1]
+    assert result["p_value"].notna().tolist() == [False, is_nested]
+    assert bool(result.attrs["untested"]) != is_nested
+
+
+def test_nesting_needs_the_same_columns_and_kind_of_likelihood(table):
+    def p_value(small, data, **options):
+        model = GLMMRegressor(
+            "count ~ z + offset(log(t)) + (1 | g)", **{"family": "poisson"} | options
+        )
+        fits = GLMMRegressor(small, family="poisson").fit(table), quiet_fit(model, data)
+        return compare(*fits).loc[1, "p_value"]
+
+    small = "count ~ offset(log(t)) + (1 | g)"
+    assert p_value(small, table.sample(frac=1, random_state=0), family="negative_binomial") < 1e-3
+    assert np.isnan(p_value(small, table.assign(t=table["t"] ** 2)))
+    assert np.isnan(p_value(small, table.assign(g=table.index % 40)))
+    assert p_value("count ~ offset(log(t))", table, method="ghq") < 1e-3
+    assert np.isnan(p_value("count ~ offset(log(t))", table, method="eql"))
+
+
+@pytest.mark.parametrize("column", ["t", "x", "k", "g", "z"])
+def test_a_refit_refuses_other_data(column, table):
+    formula = "count ~ z + offset(log(t)) + weights(k) + (x || g)"
+    model = quiet_fit(GLMMRegressor(formula, family="poisson"), table)
+    with pytest.raises(ValueError, match="these differ"):
+        confint(model, table.assign(**{column: np.roll(table[column], 1)}), method="profile")
+
+
+def test_contrasts_by_name(table):
+    model = GLMMRegressor().fit(table[["x", "z"]].set_axis(["0", "1"], axis=1), table["y"])
+    for contrast in (
+        "`1` = 0",
+        "1 * `1` + 1 = 1",
+        {"1": 1},
+        pd.Series({"1": 1, "0": 0, "Intercept": 0}),
+    ):
+        wanted = model.fixed_effects_["statistic"]["1"]
+        assert model.wald_test(contrast)["statistic"].iloc[0] == pytest.approx(wanted)
+    for contrast, message in (("1 = 0", "backticks"), ({"intercept": 1}, "Did you mean")):
+        with pytest.raises(ValueError, match=message):
+            model.wald_test(contrast)
+
+
+@pytest.mark.parametrize(
+    ("terms", "term", "without"),
+    [
+        ("0 + a + {b}", "a", "0 + b"),
+        ("0 + a + x", "a", "0 + x"),
+        ("a:x + {b}:x", "a:x", "b:x"),
+        ("a:C(k) + a:{b}", "a:C(k)", "a:b"),
+        ("0 + cr(t, 4) + {b}", "cr(t, 4)", "b"),
+    ],
+)
+@pytest.mark.parametrize("coding", ["b", "C(b, contr.sum)"])
+def test_anova_is_the_rise_in_squares_without_the_term(terms, term, without, coding, table):
+    full, less = (GLMMRegressor(f"y ~ {t}").fit(table) for t in (terms.format(b=coding), without))
+    row = full.anova().loc[term]
+    assert row["statistic"] == pytest.approx(
+        len(table) * (less.dispersion_ / full.dispersion_ - 1), rel=1e-5
+    )
+    assert row["df"] == len(full.fixed_effects_) - len(less.fixed_effects_)
+
+
+def test_shares_under_the_gamma_law(epilepsy):
+    options = {"family": "poisson", "random_distribution": "gamma"}
+    model = GLMMRegressor("seizures ~ (1 | subject)", **options).fit(epilepsy)
+    variance = special.polygamma(1, 1 / model.variance_components_["estimate"][0])
+    row = np.log1p(np.exp(-model.intercept_))  # the effects leave the mean as it is
+    assert intraclass_correlation(model, epilepsy).iloc[0] == pytest.approx(
+        variance / (variance + row)
+    )
+
+
+def test_the_summary_names_the_modelled_class(table):
+    model = GLMMClassifier("z").fit(table, np.where(table["y"] > 4, "cured", "relapsed"))
+    assert "probability of 'relapsed', against 'cured'" in model.summary()
+
+
+@pytest.mark.parametrize(
+    ("family", "mean", "size"),
+    [("gaussian", 3.0, 1.0), ("gamma", 3.0, 0.1), ("poisson", 0.01, 1.0), ("poisson", 1e5, 2.0),
+     ("negative_binomial", 2e3, 0.2), ("beta_binomial", 0.3, 20.0), ("beta", 0.2, 1.0)],
+)  # fmt: skip
+@pytest.mark.usefixtures("overflow_is_a_value")
+def test_tallied_repeats_have_the_family_s_moments(family, mean, size):
+    own, repeats = registry.resolve("family", family), 10**6
+    dispersion = 1.0 if family == "poisson" else 0.2
+    rows, y, counts = draw_repeats(
+        SimpleNamespace(family=own, dispersion=dispersion),
+        *(np.full(300, value) for value in (mean, size, repeats)),
+        np.random.default_rng(0),
+    )
+    assert (np.bincount(rows, counts) == repeats).all()
+    variance = own.variance(mean, dispersion, size)
+    z = (np.bincount(rows, counts * y) / repeats - mean) / np.sqrt(variance / repeats)
+    assert abs(z.mean()) < 0.25
+    assert z.std() == pytest.approx(1, abs=0.15)
+    assert np.average((y - mean) ** 2, weights=counts) == pytest.approx(variance, rel=0.003)

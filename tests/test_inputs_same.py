@@ -76,7 +76,9 @@ VARIANTS = {
         .cast({"f": pl.Enum(["p", "q", "z"])})
         .with_columns(pl.col("g").cast(pl.String).cast(pl.Categorical))
     ),
+    "lazy polars": lambda d: pl.DataFrame(d.to_dict("list")).lazy(),
     "arrow table": pa.table,
+    "arrow batch": pa.record_batch,
     "records": lambda d: d.to_records(index=False),
     "dict": lambda d: d.to_dict("list"),
 }
@@ -84,15 +86,17 @@ VARIANTS = {
 
 def test_variants(method):
     for name, variant in VARIANTS.items():
-        data, before = variant(clean()), variant(clean())
+        data = variant(clean())
+        before = repr(data)
         model = estimator(method).fit(data)
         assert_same_fit(model, wanted(method))
-        assert repr(data) == repr(before), name
-        predicted = np.sort(model.predict(data))
+        assert repr(data) == before, name
+        rows = data.index if name == "shuffled" else slice(None)
         np.testing.assert_allclose(
-            predicted,
-            np.sort(wanted(method).predict(clean())),
+            model.predict(data),
+            wanted(method).predict(clean())[rows],
             rtol=0.01 if method == "mcem" else 1e-5,
+            err_msg=name,
         )
 
 

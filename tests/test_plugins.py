@@ -215,3 +215,42 @@ class WrongMethod(LA1):
 def test_wrong_methods_fail(fault):
     with pytest.raises(AssertionError, match=fault):
         check_method(WrongMethod(fault))
+
+
+def test_a_rejected_plugin_leaves_nothing_behind():
+    class Rejected:
+        @skglmm.hookimpl
+        def skglmm_families(self):
+            return {"stowaway": Poisson}
+
+        @skglmm.hookimpl
+        def skglmm_methods(self, unknown_argument):
+            return {}
+
+    class Next:
+        @skglmm.hookimpl
+        def skglmm_methods(self):
+            return {"pql": PQL}
+
+    with pytest.raises(ValueError, match="unknown_argument"):
+        skglmm.register(Rejected())
+    skglmm.register(Next())
+    assert "stowaway" not in skglmm.available_families()
+
+
+class Power(Family):
+    default_link, mean_range, dispersion_kind, includes_edges = "log", (0.0, np.inf), "scale", True
+
+    def variance(self, mean, dispersion, size):
+        return dispersion * mean**1.5 / size
+
+
+def test_a_variance_that_vanishes_at_zero(epilepsy):
+    y = np.array([0.0, 2.0])
+    wanted = 8 * (y / np.sqrt(3) + np.sqrt(3) - 2 * np.sqrt(y)) / 2
+    np.testing.assert_allclose(Power().deviance(y, 3.0, 1.0, 1.0), wanted, rtol=1e-9)
+    model = GLMMRegressor("seizures ~ (1 | subject)", family=Power(), method="pql")
+    assert model.fit(epilepsy).converged_
+    for method in ("eql", "deql"):
+        with pytest.raises(ValueError, match="observed_variance"):
+            model.set_params(method=method).fit(epilepsy)

@@ -1,12 +1,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import frame, simulate
+from helpers import frame, quiet_fit, simulate
 from scipy import integrate, special, stats
 
 from skglmm import GLMMRegressor, links
 from skglmm.distributions import StudentT
 from skglmm.exceptions import PredictionWarning
+from skglmm.families import BetaBinomial
 from skglmm.methods import MCEM
 
 
@@ -149,3 +150,56 @@ def test_observation_intervals_are_quantiles_of_the_samples(family):
     wanted = np.quantile(model.sample_y(rows, 100_000, 0), [0.1, 0.9], axis=1).T
     bounds = model.predict_interval(rows, 0.8, "observation")
     np.testing.assert_allclose(bounds, wanted, rtol=0.02, atol=0 if family == "gamma" else 1)
+
+
+@pytest.mark.parametrize(
+    ("family", "mean", "sd", "law"),
+    [("poisson", 1e4, 1.5, "normal"), ("poisson", 3.0, 0.3, "normal"),
+     ("poisson", 0.3, 2.0, "normal"),
+     ("negative_binomial", 20.0, 1.0, "normal"), ("gamma", 5.0, 2.0, "normal"),
+     ("beta_binomial", 0.3, 1.5, "normal"), ("poisson", 1e4, 1.0, "gamma")],
+)  # fmt: skip
+@pytest.mark.parametrize("group", [0, -1])
+def test_observation_intervals_are_the_mixture_s_quantiles(family, mean, sd, law, group):
+    formula, data = simulate(family, mean=mean, sd=sd)
+    model = GLMMRegressor(formula, family=family, random_distribution=law).fit(data)
+    rows, own = data[:3].assign(g=group), model._model.family
+    size = 8.0 if own.takes_trials else 1.0
+    error = 2e-4 if law == "normal" else 2 / 4096  # other laws come as that many points
+    scores = stats.norm.ppf((np.arange(40_000) + 0.5) / 40_000)
+    means = model._model.link.inverse(model._prediction(rows, "conditional").eta_quantiles(scores))
+    for (_, bounds), level in zip(
+        model.predict_interval(rows, 0.9, "observation").items(), (0.05, 0.95), strict=True
+    ):
+        at, before = (
+            own.cdf(
+                (bounds.to_numpy()[:, None] - step) / size, means, model.dispersion_, size
+            ).mean(1)
+            for step in (0, own.discrete)
+        )
+        assert (at > level - error).all()
+        assert (before < level + error).all()
+
+
+@pytest.mark.parametrize("correlation", [0.0, 1e-4, 0.3])
+def test_beta_binomial_cdf_is_scipy_s(correlation):
+    counts, total = np.array([-1, 0, 700, 1100, 2000]), 1 / (correlation or 1e-9) - 1
+    np.testing.assert_allclose(
+        BetaBinomial().cdf(counts / 2000, np.full((40, 1), 0.35), correlation, 2000.0)[7],
+        stats.betabinom.cdf(counts, 2000, 0.35 * total, 0.65 * total),
+        atol=1e-5,
+    )
+
+
+def test_a_new_level_under_one_multivariate_t_learns_from_the_others():
+    data, law = simulate("gaussian", groups=60, size=20, sd=1.0)[1], StudentT(3, shared_scale=True)
+    model = GLMMRegressor("y ~ x + (1 | g)", method="mcem", random_distribution=law, random_state=0)
+    scale = quiet_fit(model, data).variance_components_["estimate"][0]
+    u, row = model.random_effects_["g"]["Intercept"], data[:1].assign(g=-1)
+    spread = np.sqrt((3 * scale + u @ u) / 63)
+    assert np.diff(model.predict_interval(row))[0, 0] / 2 == pytest.approx(2 * spread, rel=0.03)
+    assert model.sample_y(row, 4000, 0).var() - model.dispersion_ == pytest.approx(
+        spread**2, rel=0.15
+    )
+    fresh = np.diff(model.predict_interval(row, random_effects="marginal"))[0, 0] / 2
+    assert fresh == pytest.approx(stats.t(3).ppf(0.975) * scale**0.5, rel=0.03)

@@ -43,6 +43,11 @@ def test_case(case):
             bounds = {"atol": tolerance[key], "rtol": 0}
         for group, wanted in value.items() if isinstance(value, dict) else [(None, value)]:
             np.testing.assert_allclose(observed(model, case, key, group), wanted, **bounds)
+            if key in ("variances", "covariances", "dispersion", "variance_se"):
+                # The absolute bound above is wider than some of these are large.
+                np.testing.assert_allclose(
+                    observed(model, case, key, group), wanted, rtol=0.02, atol=1e-7
+                )
 
 
 def test_poisson_reml_is_glmmtmb(epilepsy):

@@ -7,7 +7,9 @@ from helpers import METHODS, frame, results, simulate
 from sklearn.base import clone
 from sklearn.callback import ScoringMonitor
 from sklearn.compose import ColumnTransformer
+from sklearn.ensemble import BaggingRegressor
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.feature_selection import RFE, SelectFromModel
 from sklearn.linear_model import LogisticRegression, PoissonRegressor, Ridge
 from sklearn.metrics import r2_score
 from sklearn.model_selection import (
@@ -246,3 +248,46 @@ def test_scoring_monitor_sees_each_iteration(sleep):
     scores = [row["r2"] for row in monitor.get_logs().data]
     assert len(scores) == model.n_iter_ + 1
     assert scores[-1] == pytest.approx(model.score(sleep, sleep["reaction"]))
+
+
+def test_feature_importances_follow_the_columns_of_x():
+    rng, data = np.random.default_rng(0), simulate("gaussian")[1]
+    X = data[["g", "x"]].assign(
+        unused=1.0, big=rng.normal(1e6, 100, 180), f=rng.choice(list("pqr"), 180)
+    )
+    y = data["y"] + (X["f"] == "q")
+    model = GLMMRegressor("f + big + x + (1 | g)").fit(X, y)
+    beta = model.fixed_effects_["estimate"]
+    by_level = X["f"].map({"p": 0, "q": beta["f[T.q]"], "r": beta["f[T.r]"]})
+    wanted = [
+        model.variance_components_["sd_or_corr"][0],
+        np.std(beta["x"] * X["x"]),
+        0,
+        np.std(beta["big"] * X["big"]),
+        np.std(by_level),
+    ]
+    np.testing.assert_allclose(model.feature_importances_, wanted, rtol=1e-7)
+    selector = SelectFromModel(model, threshold=0.15, importance_getter="feature_importances_")
+    assert list(selector.fit(X, y).get_feature_names_out()) == ["g", "x", "f"]
+    moved, centred = (
+        GLMMRegressor("0 + f + big * x").fit(rows, y).feature_importances_
+        for rows in (X, X.assign(big=X["big"] - 1e6))
+    )
+    np.testing.assert_allclose(moved, centred, rtol=1e-3)
+
+
+def test_a_callback_s_scorer_need_not_take_weights():
+    data = simulate()[1]
+    monitor = ScoringMonitor(scoring=lambda model, X, y: {"accuracy": model.score(X, y)})
+    assert GLMMClassifier().set_callbacks(monitor).fit(data[["x"]], data["y"] > 4).converged_
+
+
+def test_wrappers_that_drop_names_work_by_position():
+    data = simulate("gaussian")[1]
+    X, y = data[["x", "g"]].assign(noise=np.sin(data.index)), data["y"]
+    bagged = BaggingRegressor(GLMMRegressor("x0 + (1 | x1)"), 3, random_state=0).fit(X, y)
+    assert bagged.score(X, y) > 0.4
+    eliminated = RFE(
+        GLMMRegressor(), n_features_to_select=1, importance_getter="feature_importances_"
+    )
+    assert list(eliminated.fit(X, y).get_feature_names_out()) == ["x"]

@@ -8,10 +8,10 @@ from pathlib import Path
 import joblib
 import numpy as np
 import pytest
-from helpers import METHODS, frame, simulate
+from helpers import METHODS, frame, quiet_fit, simulate
 
-import skglmm
 from skglmm import GLMMRegressor
+from skglmm.inference import confint
 from skglmm.methods import GHQ
 from skglmm.model import storage
 
@@ -57,8 +57,8 @@ def test_a_pickle_names_only_public_classes_and_numpy():
             return super().find_class(module, name)
 
     formula = TRANSFORMS + " + cr(arrival, df=3):parent + (1 | nest:food)"
-    with pytest.warns(skglmm.exceptions.AliasedColumnsWarning):
-        model = GLMMRegressor(formula, family="poisson").fit(frame("owls"))
+    formula += " + cut(arrival, 3) + as.numeric(interaction(food, parent)):ns(arrival, 2)"
+    model = quiet_fit(GLMMRegressor(formula, family="poisson"), frame("owls"))
     Spy(io.BytesIO(pickle.dumps(model))).load()
     assert {module for module in modules if not module.startswith("numpy")} == {"skglmm"}
 
@@ -89,9 +89,17 @@ def test_format_1_still_opens(path):
     assert f"{wanted['log_likelihood']:.2f}" in model.summary()
     assert len(model.history_) == model.n_iter_
     assert set(model.random_effects_) == set(model.variance_components_["group"])
-    assert model.set_params(warm_start=True).fit(data).log_likelihood_ == pytest.approx(
-        wanted["log_likelihood"], abs=0.15
-    )
+    assert model.feature_importances_.shape == (model.n_features_in_,)
+    if path.stem != "mcem-t":
+        name = model.fixed_effects_.index[1]
+        lower, upper = confint(model, data, method="profile", parameters=name).iloc[0]
+        np.testing.assert_allclose(
+            [lower, upper], confint(model).iloc[1], atol=(upper - lower) / 10
+        )
+    if not wanted.get("means_another_model_now"):
+        assert model.set_params(warm_start=True).fit(data).log_likelihood_ == pytest.approx(
+            wanted["log_likelihood"], abs=0.15
+        )
 
 
 def test_a_newer_format_is_refused(sleep, monkeypatch):

@@ -227,6 +227,9 @@ _ELEMENTARY: dict[Any, Callable[[Numeric, int], list[Numeric]]] = {
     special.ndtr: _ndtr_terms,
     special.log_ndtr: _log_ndtr_terms,
     special.gammaln: _gammaln_terms,
+    special.digamma: lambda x, order: [
+        term * k for k, term in enumerate(_gammaln_terms(x, order + 1)[1:], 1)
+    ],
 }
 
 _RULES: dict[Any, Callable[..., Any]] = {

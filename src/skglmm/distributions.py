@@ -26,6 +26,10 @@ class Law(Component):
         """The law of each random term."""
         return [self] * len(groups)
 
+    def _given(self, count: int, squares: float) -> tuple["Law", float]:
+        """A new level's law and a factor on its scale, given `count` others' sum of u²."""
+        return self, 1.0
+
     def _quantile(self, probability: Array, scale: Numeric) -> Array:
         raise NotImplementedError
 
@@ -105,6 +109,12 @@ class StudentT(Law):
                 raise ValueError(f"StudentT's df must be positive and finite; got {self.df!r}.")
             laws.append(StudentT(float(value), self.shared_scale))
         return laws
+
+    def _given(self, count: int, squares: float) -> tuple[Law, float]:
+        if not self.shared_scale:
+            return self, 1.0
+        df = self._df + count
+        return StudentT(df, shared_scale=True), float(np.sqrt((self._df + squares) / df))
 
     def _quantile(self, probability: Array, scale: Numeric) -> Array:
         return scale * special.stdtrit(self._df, probability)

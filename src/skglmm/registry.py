@@ -24,6 +24,26 @@ _KINDS: dict[str, tuple[str, type[Component]]] = {
     "link": ("skglmm_links", Link),
 }
 _ALIASES = {"laplace": "la1", "agq": "ghq", "bernoulli": "binomial"}
+# What other packages call our components. Spelling alone would suggest the wrong one.
+_KNOWN_ELSEWHERE = {
+    "family": {
+        **dict.fromkeys(
+            ["nbinom2", "nbinom", "negbin", "negbinomial", "negative.binomial", "nb", "nb2"],
+            "Did you mean 'negative_binomial'?",
+        ),
+        "nbinom1": "Its variance is that of 'quasi_poisson'; 'negative_binomial' is nbinom2.",
+        "normal": "Did you mean 'gaussian'?",
+        "lognormal": "Use 'gaussian' with log(y) as the response.",
+        **dict.fromkeys(["binary", "logistic", "logit"], "Use 'binomial', or GLMMClassifier."),
+        "probit": "Use 'binomial' with link='probit'.",
+        "beta": "The plugin skglmm-beta has it; 'beta_binomial' is for counts out of trials.",
+    },
+    "method": {
+        "reml": "Set reml=True instead.",
+        "ml": "Maximum likelihood is the default, reml=False.",
+        **dict.fromkeys(["aghq", "nagq", "quadrature"], "Did you mean 'ghq'?"),
+    },
+}
 
 
 class _Hooks:
@@ -53,8 +73,6 @@ def _key(name: str) -> str:
 
 class _Registry:
     def __init__(self) -> None:
-        self._manager = pluggy.PluginManager("skglmm")
-        self._manager.add_hookspecs(_Hooks)
         self.entries: dict[str, dict[str, _Entry]] = {kind: {} for kind in _KINDS}
         self.problems: list[str] = []
 
@@ -78,7 +96,7 @@ class _Registry:
 
     def add(self, plugin: object, origin: str, strict: bool = False) -> list[str]:
         """Add a plugin's components. Returns the name clashes; with `strict`, raises on them."""
-        offered = self._offered_by(plugin)
+        offered = _offered_by(plugin)
         clashes, fresh = [], []
         for kind, name, component in offered:
             known = self.entries[kind].get(_key(name))
@@ -94,30 +112,27 @@ class _Registry:
             self.entries[kind].setdefault(_key(entry.name), entry)
         return clashes
 
-    def _offered_by(self, plugin: object) -> list[tuple[str, str, type[Any]]]:
-        manager = self._manager
-        manager.register(plugin)
-        try:
-            manager.check_pending()
-            if not manager.get_hookcallers(plugin):
-                raise ValueError("It has no function marked with skglmm.hookimpl.")
-            offered = []
-            for kind, (hook, base) in _KINDS.items():
-                for result in getattr(manager.hook, hook)():
-                    for name, component in dict(result).items():
-                        if not (
-                            isinstance(name, str)
-                            and isinstance(component, type)
-                            and issubclass(component, base)
-                        ):
-                            raise TypeError(
-                                f"{hook} must map names to subclasses of {base.__name__}, not "
-                                f"{name!r} to {component!r}."
-                            )
-                        offered.append((kind, name, component))
-            return offered
-        finally:
-            manager.unregister(plugin)
+
+def _offered_by(plugin: object) -> list[tuple[str, str, type[Any]]]:
+    # A manager of its own, since a plugin that fails validation may stay half registered.
+    manager = pluggy.PluginManager("skglmm")
+    manager.add_hookspecs(_Hooks)
+    manager.register(plugin)
+    manager.check_pending()
+    if not manager.get_hookcallers(plugin):
+        raise ValueError("It has no function marked with skglmm.hookimpl.")
+    offered = []
+    for kind, (hook, base) in _KINDS.items():
+        for result in getattr(manager.hook, hook)():
+            for name, component in dict(result).items():
+                is_class = isinstance(component, type) and issubclass(component, base)
+                if not (isinstance(name, str) and is_class):
+                    raise TypeError(
+                        f"{hook} must map names to subclasses of {base.__name__}, not {name!r} "
+                        f"to {component!r}."
+                    )
+                offered.append((kind, name, component))
+    return offered
 
 
 _lock = threading.RLock()
@@ -229,7 +244,7 @@ def resolve(kind: str, value: object) -> Any:
         known = _registry().entries[kind]
         hint = " A plugin's name needs its package installed."
     if _key(value) not in known:
-        raise ValueError(
-            f"Unknown {kind} {value!r}. {nearest(value, (e.name for e in known.values()))}{hint}"
-        )
+        similar = nearest(value, (entry.name for entry in known.values())) + hint
+        advice = _KNOWN_ELSEWHERE.get(kind, {}).get(_key(value), similar)
+        raise ValueError(f"Unknown {kind} {value!r}. {advice}")
     return known[_key(value)].component()

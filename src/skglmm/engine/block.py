@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .. import _limits
 from .._base import Array, Numeric
 from .._cache import cached_property
 from ..linalg.design import Factor, RandomDesign
@@ -44,6 +45,7 @@ class Block:
     factors: list[Factor]
     solver_kind: str = "auto"
     first_levels: list[int] = field(default_factory=list)  # its levels' place in the whole
+    dense_limit: int = _limits.DENSE_EFFECTS
 
     @cached_property
     def design(self) -> RandomDesign:
@@ -51,7 +53,7 @@ class Block:
 
     @cached_property
     def solver(self) -> Solver:
-        return Solver(self.design, self.solver_kind)
+        return Solver(self.design, self.solver_kind, self.dense_limit)
 
     def fixed_predictor(self, coefficients: Array) -> Array:
         """offset + Xβ."""
@@ -94,4 +96,6 @@ def _slice(whole: Block, rows: slice) -> Block:
     by_row = (rows_of(values, rows) for values in (whole.size, whole.weight, whole.offset))
     size, weight, offset = by_row
     x, y = whole.x[:, rows], whole.y[rows]
-    return Block(x, y, size, weight, offset, factors, whole.solver_kind, first_levels)
+    return Block(
+        x, y, size, weight, offset, factors, whole.solver_kind, first_levels, whole.dense_limit
+    )

@@ -8,8 +8,10 @@ from .._base import Array
 from ..distributions import Law
 from ..families import Family
 from ..linalg.design import Factor, components_of, stable_order
+from ..linalg.solver import dense_limit
 from ..links import Link
 from .block import Block, rows_of
+from .conflict import least_within_share
 from .design import Design
 from .problem import Problem
 from .scaling import Scaling, standardize_effects, standardize_fixed
@@ -19,11 +21,18 @@ from .start import Start
 def build_problem(
     design: Design, family: Family, link: Link, laws: list[Law], alpha: float = 0.0, **options: Any
 ) -> Problem:
-    order, codes, places, component_starts = _arrange(design)
+    labels = components_of([f.codes for f in design.factors], [f.n_levels for f in design.factors])
+    order, codes, places, component_starts = _arrange(design, labels)
+    coupled = [
+        np.repeat(own, f.n_effects) for own, f in zip(labels[1:], design.factors[1:], strict=True)
+    ]
     weight = rows_of(design.weight, order)
     x, centres, basis, gram = standardize_fixed(design.columns, order, weight, keep_all=alpha > 0)
     has_intercept = bool(design.columns) and design.columns[0] is None
-    scaling = Scaling(has_intercept, centres, basis, np.zeros(len(centres)), [], [], [])
+    total = float(weight.sum()) if np.ndim(weight) else len(order)
+    means = gram[0] if has_intercept else x @ np.broadcast_to(weight, len(order)) / total
+    covariance = gram - np.outer(means, means)
+    scaling = Scaling(has_intercept, centres, basis, np.zeros(len(centres)), [], [], [], covariance)
     factors = []
     for index, factor in enumerate(design.factors):
         terms = [term for term in design.terms if term.factor == index]
@@ -34,6 +43,7 @@ def build_problem(
         scaling.effect_maps.append(mapping)
     size, offset = rows_of(design.size, order), rows_of(design.offset, order)
     whole = Block(x, design.y[order], size, weight, offset, factors)
+    whole.dense_limit = dense_limit(np.bincount(np.concatenate([np.empty(0, np.intp), *coupled])))
     start = Start(whole, family, link, gram)
     if family.is_linear(link):
         scaling.origin = basis @ start.absorb(has_intercept, slopes=not alpha)
@@ -42,15 +52,17 @@ def build_problem(
         family, link, laws, layout, whole, starts[0], alpha=alpha, **options,
         _scaling=scaling, _units=units, _spare_starts=starts[1:], _level_places=places,
         _component_starts=component_starts, _total_weight=start.total_weight,
+        within_shares=[least_within_share(whole, factor) for factor in factors],
     )  # fmt: skip
 
 
-def _arrange(design: Design) -> tuple[Array, list[Array], list[Array], Array | None]:
+def _arrange(
+    design: Design, labels: list[Array]
+) -> tuple[Array, list[Array], list[Array], Array | None]:
     """Renumber levels so that each component's are adjacent, and order the rows to match."""
     if not design.factors:
         return np.arange(len(design.y)), [], [], None
     codes = [factor.codes for factor in design.factors]
-    labels = components_of(codes, [factor.n_levels for factor in design.factors])
     counts = np.bincount(codes[0])
     # Components of equal size go side by side, so that their sums are matrix products.
     sizes = np.bincount(labels[0], counts).astype(np.intp) if len(codes) > 1 else counts

@@ -15,6 +15,8 @@ from .prior import NormalPrior, prior_of
 from .problem import Problem
 from .quasi import default_likelihood
 
+_WIDEST_POSTERIOR = 2.5  # the mean conditional variance of a row's linear predictor
+
 
 class Laplace(Objective):
     """h(û) - ½ log det D, less the penalty, with its exact gradient.
@@ -51,6 +53,11 @@ class Laplace(Objective):
                 f"link={self.problem.family.default_link!r}, or method='la1'."
             )
         return found[0]
+
+    def is_unreliable(self, point: Point) -> bool:
+        """Whether the effects are so loosely determined that no expansion about them holds."""
+        spread = sum(modes.leverage.rows.sum() for modes in point.state) / len(self.problem.whole.y)
+        return bool(self.problem.link.unitless and spread >= _WIDEST_POSTERIOR)
 
     def _setting(self, x: Array) -> Setting:
         layout = self.problem.layout

@@ -55,6 +55,7 @@ class Layout:
         heads = [self.entries.index((f, column, column)) for f, _, column in self.entries]
         self._heads = np.array(heads + [len(heads)] * self.has_dispersion, int) + self.n_fixed
         self.is_fixed = np.arange(self.size) < self.n_fixed
+        self.is_covariance = ~self.is_fixed & (np.arange(self.size) < self.n_fixed + len(heads))
         self.is_scale = np.zeros(self.size, bool)
         self.is_scale[self._heads] = True
 
@@ -81,6 +82,11 @@ class Layout:
         """Assemble a parameter vector, or a gradient, from its three parts."""
         entries = [roots[factor][row, column] for factor, row, column in self.entries]
         return np.concatenate([fixed, entries + [last] * self.has_dispersion])
+
+    def facing(self, x: Array, other: Array) -> Array:
+        """The same model as x, with the signs of Λ's columns and of r turned towards `other`."""
+        agreement = np.bincount(self._heads, (x * other)[self.n_fixed :], self.size)
+        return x * np.append(np.ones(self.n_fixed), np.where(agreement < 0, -1, 1)[self._heads])
 
     def _dispersion_curve(self, x: Array) -> tuple[float, float, float]:
         """The dispersion, its slope, and r times its curvature over its slope."""

@@ -25,7 +25,11 @@ _PATIENCE = 15  # iterations before the observed Hessian takes over from the inf
 
 
 def maximize(
-    objective: Objective, start: Array | Point | None = None, *, rough: bool = False
+    objective: Objective,
+    start: Array | Point | None = None,
+    *,
+    rough: bool = False,
+    ceiling: float | None = None,
 ) -> Optimum:
     """Maximise an objective, reporting each iteration to its problem.
 
@@ -40,6 +44,9 @@ def maximize(
     rough : bool, default=False
         Only find starting values for another method: stop early, report nothing, and skip the
         observed Hessian.
+    ceiling : float, optional
+        On a unitless link, stop unconverged when a standard deviation passes this. By default
+        only a rough search on a bounded mean does, at 2.
 
     Returns
     -------
@@ -54,9 +61,10 @@ def maximize(
     True
     """
     problem, free = objective.problem, objective.free
-    tol, ceiling = (1e-3, np.inf) if rough else (problem.tol, objective._ceiling)
-    if rough and np.isfinite(problem.link.mean_range).all():
-        ceiling = _TRUSTED_BINARY_SCALE
+    tol = 1e-3 if rough else problem.tol
+    if ceiling is None:
+        is_bounded = np.isfinite(problem.link.mean_range).all()
+        ceiling = (_TRUSTED_BINARY_SCALE if is_bounded else np.inf) if rough else objective._ceiling
     loosest = 1e-4 * problem._total_weight
     slack = loosest if start is None and problem.previous is None else 0.0
     point = first_point(objective, start, slack)

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from .._base import Array
+from .._cache import cached_property
 from .._threads import parallel_map
 from ..linalg import stacks
-from ..linalg.batches import Members, size_classes
 from ..linalg.design import Factor, RandomDesign
+from ..linalg.joint import JointInverse
 from ..linalg.schur import SchurFactorization
 from .gradient import root_directions, sensitivity
 from .modes import Modes
@@ -50,40 +50,46 @@ class Posterior:
         self, roots: list[Array], codes: list[Array], values: list[Array]
     ) -> Array:
         """Var(z'b) for new rows at fixed parameters; `values` are zero where a level is unknown."""
-        if self.whitener is None or self.coupling is None or self.later is None:
-            return np.einsum(
-                "ai,abi,bi->i", values[0], self.covariances[0][..., codes[0]], values[0]
-            )
-        n = len(codes[0])
+        variance = np.einsum(
+            "ai,abi,bi->i", values[0], self._first_blocks(roots[0])[..., codes[0]], values[0]
+        )
+        if self.whitener is None:
+            return variance
         scaled = [root.T @ value for root, value in zip(roots, values, strict=True)]
         scaled[0] = stacks.apply(self.whitener[..., codes[0]], scaled[0])
-        design = RandomDesign(
-            [
-                Factor(c, m.shape[1], [None] * len(m))
-                for c, m in zip(codes, self.modes, strict=True)
-            ],
-            n,
-        )
-        positions, split = design.positions(), design.offsets[1]
-        places = np.tile(np.arange(n), len(positions)), positions.ravel()
-        rows = sparse.csc_array((np.vstack(scaled).ravel(), places), (n, design.size))
-        size = design.size - split
-        coupling = sparse.csr_array((self.coupling[0], self.coupling[1:]), (split, size))
-        later = sparse.csr_array((self.later[0], self.later[1:]), (size, size))
-        if self.is_exact:
-            inverse = _block_inverse((later - coupling.T @ coupling).tocsr())
-        else:
-            inverse = sparse.diags_array(1 / (later.diagonal() - coupling.power(2).sum(0))).tocsr()
-        first, rest = rows[:, :split].tocsr(), rows[:, split:].tocsr()
-        variance = (scaled[0] ** 2).sum(0)
-        height = max(
-            1, 2**22 // int(np.diff(inverse.indptr).max() + np.diff(coupling.indptr).max())
-        )
-        for start in range(0, n, height):
-            span = slice(start, start + height)
-            remaining = rest[span] - first[span] @ coupling
-            variance[span] += (remaining @ inverse).multiply(remaining).sum(1)
+        factors = [
+            Factor(c, m.shape[1], [None] * len(m)) for c, m in zip(codes, self.modes, strict=True)
+        ]
+        design, k = RandomDesign(factors, len(variance)), len(scaled[0])
+        places = design.positions()
+        later = list(zip(places[k:] - design.offsets[1], np.vstack(scaled[1:]), strict=True))
+        for index, (place, value) in enumerate(later):
+            for other, weight in zip(places[:k], scaled[0], strict=True):
+                variance += 2 * value * weight * self._joint.between(other, place)
+            for rank, (other, weight) in enumerate(later[: index + 1]):
+                entries = self._joint.among_later(place, other)
+                variance += (1 + (rank < index)) * value * weight * entries
         return variance
+
+    @cached_property
+    def _joint(self) -> JointInverse:
+        assert self.coupling is not None and self.later is not None
+        size = sum(modes.size for modes in self.modes[1:])
+        coupling = sparse.csr_array(
+            (self.coupling[0], self.coupling[1:]), (self.modes[0].size, size)
+        )
+        later = sparse.csr_array((self.later[0], self.later[1:]), (size, size))
+        return JointInverse(coupling, later, self.is_exact)
+
+    def _first_blocks(self, root: Array) -> Array:
+        """The first factor's covariances. Those of the iterative solver are too noisy to use."""
+        if self.is_exact or self.whitener is None:
+            return self.covariances[0]
+        inner = self._joint.first_blocks(len(root))
+        return stacks.sandwich(
+            root,
+            stacks.product(stacks.product(stacks.transposed(self.whitener), inner), self.whitener),
+        )
 
 
 def _summarize(modes: Modes) -> tuple[list[Array], list[Array], list[Array]]:
@@ -117,17 +123,3 @@ def _triplets(modes: Modes, whole: RandomDesign) -> tuple[Triplets, Triplets]:
 def _joined(parts: tuple[Triplets, ...]) -> Triplets:
     values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
     return values, rows, columns
-
-
-def _block_inverse(matrix: sparse.csr_array) -> sparse.csr_array:
-    count, labels = connected_components(matrix, directed=False)
-    members, parts = Members(Factor(labels, count, [None])), []
-    for components in size_classes(members.sizes):
-        index, real = members.padded(components)
-        rows, columns = np.broadcast_arrays(index[:, :, None], index[:, None, :])
-        inside = real[:, :, None] & real[:, None, :]
-        blocks = np.broadcast_to(np.eye(index.shape[1]), inside.shape).copy()
-        blocks[inside] = np.ravel(matrix[rows[inside], columns[inside]])
-        parts.append((np.linalg.inv(blocks)[inside], rows[inside], columns[inside]))
-    values, *places = _joined(tuple(parts))
-    return sparse.csr_array((values, places), matrix.shape)

@@ -67,6 +67,7 @@ class Problem:
     _component_starts: Array | None = field(kw_only=True)
     _level_places: list[Array] = field(kw_only=True)  # where each of the user's levels went
     _total_weight: float = field(kw_only=True)
+    within_shares: list[float | None] = field(kw_only=True)  # by factor; see `conflict`
     _log_constant: float = 0.0
     _listener: Callable[[Array, dict[str, float]], bool] | None = None
 

@@ -50,6 +50,21 @@ class QuasiLikelihood(RowLikelihood):
         return 0.0, 0.0
 
 
+def has_quasi_density(problem: Problem) -> bool:
+    """Whether the variance at every response is positive, as its logarithm needs."""
+    whole, dispersion = problem.whole, problem.layout.dispersion(problem.start)
+    return bool(np.all(problem.family.observed_variance(whole.y, dispersion, whole.size) > 0))
+
+
+def require_quasi_density(problem: Problem, method: str) -> None:
+    if not has_quasi_density(problem):
+        raise ValueError(
+            f"method={method!r} takes the logarithm of the variance at each y, and for "
+            f"family={problem.family.label!r} that variance is zero in some rows. Define the "
+            "family's observed_variance() to keep it positive, or use method='pql'."
+        )
+
+
 def default_likelihood(problem: Problem) -> RowLikelihood:
     """What defines the conditional modes when a method does not say."""
     return RowLikelihood(problem) if problem.family.has_likelihood else QuasiLikelihood(problem)

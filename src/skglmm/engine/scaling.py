@@ -29,6 +29,7 @@ class Scaling:
     effect_centres: list[Array]
     effect_scales: list[Array]
     effect_maps: list[Array]
+    covariance: Array  # of the standardised columns, over the training rows
 
     @property
     def aliased(self) -> Array:

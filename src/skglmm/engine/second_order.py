@@ -28,7 +28,6 @@ from .steps import HIGHEST_SCALE
 
 _MOST_TENSOR_EFFECTS = 5
 _SLAB_CELLS = 2**20
-_WIDEST_POSTERIOR = 2.5  # the mean conditional variance of a row's linear predictor
 
 
 class _LevelForm:
@@ -190,10 +189,9 @@ def check_size(problem: Problem, method: str) -> None:
         )
 
 
-def range_notices(problem: Problem, state: list[Modes]) -> list[Warning]:
+def range_notices(laplace: Laplace, point: Point) -> list[Warning]:
     """A warning if the effects are too loosely determined for the expansion to be trusted."""
-    spread = sum(modes.leverage.rows.sum() for modes in state) / len(problem.whole.y)
-    if not problem.link.unitless or spread < _WIDEST_POSTERIOR:
+    if not laplace.is_unreliable(point):
         return []
     return [
         ApproximationWarning(

@@ -15,15 +15,14 @@ from .. import registry
 from .._arguments import check_count, generator, is_number
 from .._base import Array
 from .._threads import numerical_work
-from ..formula.response import Response
-from ..formula.spec import Encoder
-from ..formula.table import Table
+from ..formula.response import Encoder, Response
 from ..inference import _intervals, _residuals
 from ..inference._simulation import Simulator
 from ..model import storage
 from ..model.fitted import Model
 from ..model.fitting import Listener, Settings, fit_model, prepare
 from ..model.prediction import Prediction
+from ..tables.table import Table
 from ._results import ResultsMixin
 
 _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
@@ -112,7 +111,9 @@ class BaseGLMM(ResultsMixin, CallbackSupportMixin, BaseEstimator):
             if self.warm_start and self.__sklearn_is_fitted__():
                 prepared.start_from(self._model)
             context = self._init_callback_context(max_subtasks=None)
-            task = {"estimator": self, "X": X, "y": y, "metadata": {"sample_weight": sample_weight}}
+            # Callbacks hand metadata to scorers, which need not take weights.
+            metadata = {} if sample_weight is None else {"sample_weight": sample_weight}
+            task = {"estimator": self, "X": X, "y": y, "metadata": metadata}
             context.call_on_fit_task_begin(**task)
             model, notices = fit_model(settings, prepared, self._listener(context, task, learnt))
         for notice in notices:

@@ -7,12 +7,9 @@ from sklearn.utils import Tags
 
 from .._base import Array, Numeric
 from .._suggest import listing
-from ..formula.column import Column
-from ..formula.levels import Levels
-from ..formula.parse import parse_formula
-from ..formula.response import read_weights
-from ..formula.spec import Encoder
-from ..model.fitting import Settings
+from ..formula.response import Encoder, read_weights
+from ..tables.column import Column
+from ..tables.levels import Levels
 from ._base import BaseGLMM
 
 
@@ -76,16 +73,6 @@ class GLMMClassifier(ClassifierMixin, BaseGLMM):
     def _family(self) -> str:
         return "binomial"
 
-    def _settings(self) -> Settings:
-        settings = super()._settings()
-        parsed = parse_formula(self.formula, ["x0"])
-        if parsed.specials["trials"] or len(parsed.response) == 2:
-            raise ValueError(
-                "A classifier has one label for each row. For trials() or cbind(), use "
-                "GLMMRegressor(family='binomial')."
-            )
-        return settings
-
     def _encoder(self, learnt: dict[str, Any] | None = None) -> Encoder:
         def encode(column: Column, weight: Numeric) -> Column:
             if learnt is not None:
@@ -93,9 +80,10 @@ class GLMMClassifier(ClassifierMixin, BaseGLMM):
             classes = self.classes_ if learnt is None else learnt["classes_"]
             levels, codes = Levels.fit(Column("classes_", classes))
             found = levels.locate(column.values)
-            column.require(
-                found >= 0, "has an unknown label", f"The classes are {listing(classes.tolist())}."
-            )
+            if found.min() < 0:
+                known = f"The classes are {listing(classes.tolist())}."
+                remedy = f"{known} {levels.retyped(column.values, found)}".strip()
+                column.require(found >= 0, "has an unknown label", remedy)
             return Column(column.label, (found == codes[1]).astype(float))
 
         return encode
@@ -188,9 +176,12 @@ def _classes(column: Column, weight: Numeric) -> Array:
     )
     codes, classes = pd.factorize(np.asarray(column.values), sort=True)
     if len(classes) > 2:
+        remedy = "Wrap the model in OneVsRestClassifier."
+        if twins := Levels.fit(column)[0].twins():
+            remedy = f"Some differ only by case, spaces or Unicode form: {twins}. Make those alike."
         raise ValueError(
             f"Only binary classification is supported. {column.label} has {len(classes)} classes: "
-            f"{listing(classes.tolist())}. Wrap the model in OneVsRestClassifier."
+            f"{listing(classes.tolist())}. {remedy}"
         )
     if len(classes) < 2 or not np.bincount(codes, np.broadcast_to(weight, codes.shape)).all():
         raise ValueError(

@@ -48,6 +48,8 @@ class GLMMRegressor(RegressorMixin, BaseGLMM):
     Attributes
     ----------
     coef_ : ndarray of shape (n_columns,)
+        In the order of the design's columns, not of X's.
+    feature_importances_ : ndarray of shape (n_features_in_,)
     intercept_ : float
     fixed_effects_, covariance_, variance_components_, history_ : DataFrame
     random_effects_, random_effects_std_ : dict of DataFrame

@@ -8,9 +8,10 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import Array
-from ..inference import _wald
+from ..inference import _anova, _wald
 from ..inference._summary import Summary, summarize
 from ..model.fitted import Model
+from ..model.importances import feature_importances
 
 
 class ResultsMixin:
@@ -34,6 +35,15 @@ class ResultsMixin:
     def fixed_effects_(self) -> pd.DataFrame:
         """By design column: estimate, std_error, statistic, p_value, conf_low and conf_high."""
         return self._fitted.fixed_effects()
+
+    @property
+    def feature_importances_(self) -> Array:
+        """For each column of X, in X's order, how much it moves the linear predictor.
+
+        That is the standard deviation of its fixed terms and random effects together:
+        ``|coef| * std`` for a plain column, and 0 for one that is in no term.
+        """
+        return feature_importances(self._fitted)
 
     @property
     def covariance_(self) -> pd.DataFrame:
@@ -129,7 +139,7 @@ class ResultsMixin:
         >>> "Fixed effects" in model.fit(datasets.load_sleepstudy().frame).summary()
         True
         """
-        return summarize(self._fitted)
+        return summarize(self._fitted, getattr(self, "classes_", None))
 
     def wald_test(
         self, contrasts: str | Sequence[str] | Any, adjust: str | None = None
@@ -138,9 +148,10 @@ class ResultsMixin:
 
         Parameters
         ----------
-        contrasts : str, list of str, or array-like of shape (n_tests, n_fixed_effects)
+        contrasts : str, list of str, dict, or array-like of shape (n_tests, n_fixed_effects)
             Equations in the names of ``fixed_effects_``, such as ``"a - b = 0"``, or the rows
-            of a matrix over them, intercept included, each tested against zero.
+            of a matrix over them, intercept included, each tested against zero. A dict,
+            Series or frame is matched by name.
         adjust : {None, "bonferroni", "holm"}, default=None
             Adjusts the p-values for the number of tests.
 
@@ -176,4 +187,4 @@ class ResultsMixin:
         >>> int(model.fit(datasets.load_sleepstudy().frame).anova().loc["C(days)", "df"])
         9
         """
-        return _wald.anova(self._fitted)
+        return _anova.anova(self._fitted)

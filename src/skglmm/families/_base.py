@@ -93,8 +93,12 @@ class Family(Component):
         """2 ∫ (y - t) / variance(t) dt from the mean to y; by quadrature unless overridden."""
         nodes, weights = np.polynomial.legendre.leggauss(24)
         gap = mean - y
+        # Where the variance vanishes at y = 0, the integrand has a pole: crowd the nodes there.
+        on_edge = np.equal(y, 0) & (self.mean_range[0] == 0)
+        power = np.where(on_edge, 8, 1) if on_edge.any() else 1
         total: Numeric = 0.0
-        for node, weight in zip((nodes + 1) / 2, weights, strict=True):
+        for root, weight in zip((nodes + 1) / 2, weights, strict=True):
+            node, weight = root**power, weight * power * root ** (power - 1)
             total = total + weight * node / self.variance(y + node * gap, dispersion, size)
         return total * gap * gap
 
@@ -121,6 +125,8 @@ class Family(Component):
 
     def observed_variance(self, y: Array, dispersion: Numeric, size: Numeric) -> Numeric:
         """The variance at mean y, for EQL; discrete families keep it positive at the edges."""
+        if self.discrete:
+            y = np.clip(y, self.mean_range[0] + 1 / (6 * size), self.mean_range[1] - 1 / (6 * size))
         return self.variance(y, dispersion, size)
 
     def log_quasi_density(

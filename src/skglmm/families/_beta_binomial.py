@@ -1,10 +1,17 @@
+from collections.abc import Callable
+
 import numpy as np
 from scipy import special
 
 from .._base import Array, Numeric
 from .._special import Remainder, first_stirling_term, log_choose, log_rising, stirling_remainder
+from .._taylor import derivatives
+from ..links import Link
 from ._base import Family, counts
 from ._binomial import Binomial
+
+_SLAB_CELLS = 2**16
+_SMALLEST_DIRECT_CORRELATION = 1e-3  # below it, differences of log Γ lose digits
 
 
 class BetaBinomial(Family):
@@ -76,14 +83,64 @@ class BetaBinomial(Family):
         return Binomial().sample(mean, 1.0, size, rng)
 
     def cdf(self, y: Array, mean: Array, dispersion: float, size: Numeric) -> Array:
+        """Sums the probabilities by their ratios, a slab of counts at a time."""
         count, mean, size = np.broadcast_arrays(np.minimum(counts(y, size), size), mean, size)
-        total = np.zeros(count.shape)
-        for k in range(int(count.max(initial=-1)) + 1):
-            rows = count >= k
-            total[rows] += np.exp(
-                self.log_density(k / size[rows], mean[rows], dispersion, size[rows])
-            )
-        return np.minimum(total, 1.0)
+        log_term = self.log_density(np.zeros(count.shape), mean, dispersion, size)
+        total, spread = np.exp(log_term) * (count >= 0), dispersion / (1 - dispersion)
+        start = 0
+        while (rows := count > start).any():
+            stop = min(start + _SLAB_CELLS // rows.sum() + 1, int(count.max()))
+            k, n, p = np.arange(start, stop), size[rows, None], mean[rows, None]
+            ratios = (n - k) * (p + k * spread) / ((k + 1) * (1 - p + (n - k - 1).clip(0) * spread))
+            is_counted = k < count[rows, None]
+            logs = log_term[rows, None] + np.log(np.where(is_counted, ratios, 1)).cumsum(1)
+            total[rows] += np.exp(logs).sum(1, where=is_counted)
+            log_term[rows], start = logs[:, -1], stop
+        return np.where(count < size, np.minimum(total, 1.0), 1.0)
+
+    def kernel(
+        self, y: Array, eta: Array, link: Link, dispersion: float, size: Numeric, order: int
+    ) -> list[Array] | None:
+        """Σ log Γ(k + a) - log Γ(a) over successes and failures, with a = chance (1/ρ - 1)."""
+
+        def rising(count: Array, log_shape: Numeric) -> Numeric:
+            shape = np.exp(log_shape)
+            return special.gammaln(count + shape) - special.gammaln(1 + shape) + log_shape
+
+        return _over_outcomes(rising, y, eta, link, dispersion, size, order)
+
+    def kernel_slopes(
+        self, y: Array, eta: Array, link: Link, dispersion: float, size: Numeric, order: int
+    ) -> list[Array] | None:
+        def slope(count: Array, log_shape: Numeric) -> Numeric:
+            shape = np.exp(log_shape)
+            in_log_shape = shape * (special.digamma(count + shape) - special.digamma(1 + shape)) + 1
+            return in_log_shape / (dispersion * (dispersion - 1))
+
+        return _over_outcomes(slope, y, eta, link, dispersion, size, order)
+
+
+def _over_outcomes(
+    term: Callable[[Array, Numeric], Numeric],
+    y: Array,
+    eta: Array,
+    link: Link,
+    correlation: float,
+    trials: Numeric,
+    order: int,
+) -> list[Array] | None:
+    """Uses the link's own logarithms, which stay finite where the mean rounds to 0 or 1."""
+    if correlation < _SMALLEST_DIRECT_CORRELATION:
+        return None
+
+    def both(eta: Numeric) -> Numeric:
+        total: Numeric = 0.0
+        for share, log_chance in ((y, link.log_inverse(eta)), (1 - y, link.log_complement(eta))):
+            log_shape = np.where(share > 0, log_chance, 0.0) + np.log(1 / correlation - 1)
+            total = total + term(np.where(share > 0, share * trials, 1.0), log_shape) * (share > 0)
+        return total
+
+    return derivatives(both, eta, order)
 
 
 def _inflation(correlation: Numeric, trials: Numeric) -> Numeric:

@@ -7,11 +7,12 @@ from itertools import combinations, product
 from math import prod
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from .. import _limits
 from .._base import Array
-from .parse import Product
-from .variables import Variable
+from .terms import Product
+from .variables import Values, Variable
 
 INTERCEPT = "Intercept"
 
@@ -27,11 +28,16 @@ class Matrix:
 
     @classmethod
     def plan(
-        cls, products: Sequence[Product], variables: Mapping[str, Variable], n_rows: int
+        cls,
+        products: Sequence[Product],
+        variables: Mapping[str, Variable],
+        n_rows: int,
+        keeps_bases: bool = False,
     ) -> "Matrix":
+        """A basis that sums to one loses a column where a factor would, unless `keeps_bases`."""
         matrix, spanned = cls([], [], []), set[frozenset[str]]()
         for term in products:
-            for piece in _pieces(term, variables, spanned):
+            for piece in _pieces(term, variables, spanned, keeps_bases):
                 names = [variables[source].names(reduced) for source, reduced in piece]
                 _check_size(len(matrix.names) + prod(map(len, names)), n_rows, term, variables)
                 labels = [":".join(parts[::-1]) or INTERCEPT for parts in product(*names[::-1])]
@@ -44,9 +50,23 @@ class Matrix:
     def sources(self) -> list[str]:
         return list(dict.fromkeys(source for piece in self.pieces for source, _ in piece))
 
-    def build(
-        self, variables: Mapping[str, Variable], values: Mapping[str, list[Array] | Array]
-    ) -> list[Array | None]:
+    def parts(self, variables: Mapping[str, Variable]) -> tuple[list[frozenset[str]], Array]:
+        """The same columns' span with every factor by its contrasts.
+
+        Returns the variables of each new column, and the map from coefficients to the new ones.
+        """
+        parts, blocks = [], list[Array]([np.empty((0, 0))])
+        for piece in self.pieces:
+            bases = [variables[source].recoding(reduced) for source, reduced in piece]
+            matrices: list[Array] = [np.ones((1, 1)), *(matrix for matrix, _ in bases[::-1])]
+            blocks.append(reduce(lambda a, b: np.kron(a, b), matrices))
+            for varies in product(*(flags for _, flags in bases[::-1])):
+                parts.append(
+                    frozenset(s for (s, _), v in zip(piece[::-1], varies, strict=True) if v)
+                )
+        return parts, block_diag(*blocks)
+
+    def build(self, variables: Mapping[str, Variable], values: Values) -> list[Array | None]:
         """The columns, with None for the intercept."""
         columns: list[Array | None] = []
         for piece in self.pieces:
@@ -61,14 +81,18 @@ class Matrix:
 
 
 def _pieces(
-    term: Product, variables: Mapping[str, Variable], spanned: set[frozenset[str]]
+    term: Product,
+    variables: Mapping[str, Variable],
+    spanned: set[frozenset[str]],
+    keeps_bases: bool,
 ) -> list[Piece]:
     """Cover what the term spans and earlier terms do not, in as few pieces as possible.
 
     A factor's indicators span its contrasts and a constant, so two pieces that differ by one
     factor's contrasts merge into one with its indicators.
     """
-    factors = [source for source in term if variables[source].levels is not None]
+    factors = [source for source in term if variables[source].spans_constant]
+    factors = [s for s in factors if variables[s].levels is not None] if keeps_bases else factors
     numeric = frozenset(term) - set(factors)
     if 2 ** len(factors) > _limits.FIXED_COLUMNS:
         _check_size(2 ** len(factors), 1, term, variables)

@@ -1,23 +1,63 @@
 """Reads the response and what goes with it, and checks them against the family."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from sklearn.exceptions import DataConversionWarning
 
 from .._base import Array, Numeric
+from .._suggest import listing
 from ..exceptions import DataWarning
 from ..families import Family
-from .column import Column
-from .expression import Expression
-from .table import Table
+from ..tables.column import Column
+from ..tables.table import Table
 from .variables import Variable
+
+# Turns a classifier's labels, given the rows' weights, into zeros and ones.
+Encoder = Callable[[Column, Numeric], Column]
 
 
 class Response(NamedTuple):
     y: Array  # per trial
     trials: Numeric
     precision: Numeric
+
+
+class Rows(NamedTuple):
+    y: Array  # per trial
+    size: Numeric  # trials times precision
+    weight: Numeric
+
+
+def read_rows(
+    response: list[Variable],
+    specials: dict[str, list[Variable]],
+    table: Table,
+    y: Any,
+    sample_weight: Any,
+    family: Family,
+    encode: Encoder | None,
+    doubts: list[Warning],
+) -> Rows:
+    """The training rows. From here on the table reads only those that count."""
+    weight = read_weights(sample_weight, table.n_rows)
+    column = response_column(response, table, y, doubts)
+    column = encode(column, weight) if encode else column
+    observed = read_response(column, response, specials, table, family)
+    family.check_rows(observed.trials, observed.precision)
+    doubts += _count_doubts(column.label, observed, weight, family)
+    rows = Rows(observed.y, observed.trials * observed.precision, weight)
+    if np.all(counted := weight * observed.trials > 0):
+        return rows
+    # A row of weight zero is no row: it must not add a level or shift a transform.
+    if not counted.any():
+        raise ValueError(
+            "Every row has zero trials or zero sample_weight: there is nothing to fit."
+        )
+    table.keep(kept := np.flatnonzero(counted))
+    return Rows(*(values[kept] if np.ndim(values) else values for values in rows))
 
 
 def read_weights(sample_weight: Any, n_rows: int) -> Numeric:
@@ -45,7 +85,7 @@ def response_column(
                 "This estimator requires y to be passed, but the target y is None. Pass y, or "
                 "name the response in the formula: 'y ~ …'."
             )
-        return response[0].column(table)
+        return response[0].column(table, doubts)
     given = Column.of("y", y, table.n_rows)
     if isinstance(y, np.ndarray) and y.ndim == 2:  # as scikit-learn's estimators do
         doubts.append(
@@ -53,20 +93,20 @@ def response_column(
         )
     if not response:
         return given
-    expression = Expression.of(response[0].source)
-    if not all(name in table for name in expression.columns):
-        if len(set(expression.columns)) == 1:
-            table.replace(expression.columns[0], given.values)
-        return response[0].column(table)
-    own = response[0].column(table)
-    candidates = [own, *(table[name] for name in expression.columns)]
+    names = response[0].column_names
+    if not all(name in table for name in names):
+        if len(names) == 1:
+            table.replace(names[0], given.values)
+        return response[0].column(table, doubts)
+    own = response[0].column(table, doubts)
+    candidates = [own, *(table[name] for name in names)]
     if len(response) == 2:
         successes = own.numbers()
         candidates.append(Column("", successes / (successes + response[1].column(table).numbers())))
     if any(_same(given, candidate) for candidate in candidates):
         return own
     message = f"y differs from the formula's response '{response[0].source}'"
-    if not expression.is_column or len(response) == 2:
+    if not response[0].is_column or len(response) == 2:
         raise ValueError(f"{message}. Pass only one of them.")
     doubts.append(DataWarning(f"{message}; y is used."))
     return given
@@ -102,6 +142,7 @@ def read_response(
     table: Table,
     family: Family,
 ) -> Response:
+    _check_is_no_class(column)
     y, trials = column.numbers(), read_sizes(specials, table, "trials")
     if len(response) == 2:
         failures = response[1].column(table)
@@ -137,7 +178,19 @@ def read_response(
     return Response(y, trials, read_sizes(specials, table, "weights"))
 
 
-def count_doubts(label: str, response: Response, weight: Numeric, family: Family) -> list[Warning]:
+def _check_is_no_class(column: Column) -> None:
+    if column.is_numeric:
+        return
+    labels = pd.unique(np.asarray(column.values, dtype=object)[~pd.isna(column.values)])
+    is_text = all(isinstance(label, str) for label in labels)
+    if is_text and 0 < len(labels) <= 10 and np.isnan(pd.to_numeric(labels, errors="coerce")).all():
+        raise ValueError(
+            f"{column.label} must hold numbers, but holds the classes {listing(labels)}. Use "
+            "GLMMClassifier for a response of labels."
+        )
+
+
+def _count_doubts(label: str, response: Response, weight: Numeric, family: Family) -> list[Warning]:
     """A warning if counts are not whole. Rates and proportions may have theirs in the weights."""
     if not (family.discrete and family.has_likelihood):
         return []

@@ -6,19 +6,27 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms.contrasts import Contrasts, TreatmentContrasts
 
 from .. import _limits
 from .._base import Array, Numeric
 from .._cache import cached_property
 from .._suggest import listing
 from ..exceptions import PredictionWarning
-from .column import Column
-from .expression import Categorical, Expression
-from .levels import Levels
-from .table import Table
+from ..tables.column import Column
+from ..tables.levels import Levels
+from ..tables.table import Table
+from .expression import evaluate
+from .functions.contrasts import coding_of
+from .functions.factors import fit_levels
+from .names import columns_of
+from .syntax import Node
+from .tokens import quote
+from .values import Basis, Categorical, Contrast
 
 _ID_ROWS = 50  # from this many rows on, a different text in each of them is an identifier
+
+# By source: a variable's numeric columns, or a factor's codes.
+Values = dict[str, list[Array] | Array]
 
 
 @dataclass
@@ -26,28 +34,54 @@ class Variable:
     """A numeric variable of one or more columns, or a factor if it has `levels`."""
 
     source: str
+    expression: Node  # resolved at fit, so that no later column or grammar changes its meaning
     state: dict[str, Any] = field(default_factory=dict)
     suffixes: list[str] = field(default_factory=list)  # of its columns; a factor's contrasts
     levels: Array | None = None
     coding: Array | None = None  # (level, contrast)
     shares: Array | None = None  # of each level in the training data
+    # "boolean" and "ordered" are coded differently in R; a "partition" has columns that sum to 1.
+    trait: str = ""
+
+    @property
+    def is_column(self) -> bool:
+        text = self.expression.text
+        return self.expression.kind == "quoted" and self.source in (text, quote(text))
 
     @property
     def name(self) -> str:
-        return Expression.of(self.source).name
+        return self.expression.text if self.is_column else self.source
+
+    @property
+    def column_names(self) -> list[str]:
+        """The table's columns that it reads."""
+        return columns_of(self.expression)
+
+    @property
+    def relabelled_column(self) -> str | None:
+        """The column whose values are its levels, as in `g` or `C(g)`."""
+        inner = self.expression
+        if inner.kind == "call" and inner.text in ("C", "factor", "as.factor"):
+            has_labels = len(inner.children) > 2 or any(c.text == "labels" for c in inner.children)
+            inner = inner if has_labels else inner.children[0]
+        return inner.text if inner.kind == "quoted" and self.levels is not None else None
+
+    @property
+    def spans_constant(self) -> bool:
+        return self.levels is not None or self.trait == "partition"
 
     @cached_property
-    def _levels(self) -> Levels:
+    def known(self) -> Levels:
         assert self.levels is not None
         return Levels(self.levels)
 
-    def _evaluate(self, table: Table) -> Column | Categorical | dict[str, Column]:
-        return Expression.of(self.source).evaluate(table, self.state)
+    def _evaluate(self, table: Table, doubts: list[Warning]) -> Column | Categorical | Basis:
+        return evaluate(self.expression, self.source, table, self.state, doubts)
 
-    def column(self, table: Table) -> Column:
+    def column(self, table: Table, doubts: list[Warning] | None = None) -> Column:
         """The variable as one column of numbers or labels."""
-        value = self._evaluate(table)
-        if isinstance(value, dict):
+        value = self._evaluate(table, [] if doubts is None else doubts)
+        if isinstance(value, Basis):
             raise ValueError(
                 f"The formula's '{self.source}' gives several columns where one is needed."
             )
@@ -55,94 +89,64 @@ class Variable:
 
     def fit(self, table: Table, weight: Numeric, doubts: list[Warning]) -> list[Array] | Array:
         """Learn the variable, and return its numeric columns or its codes."""
-        value = self._evaluate(table)
-        if isinstance(value, dict):
-            self.suffixes = [f"[{key}]" for key in value]
-            return [column.numbers() for column in value.values()]
+        value = self._evaluate(table, doubts)
+        if isinstance(value, Basis):
+            self.suffixes = [f"[{key}]" for key in value.columns]
+            self.trait = "partition" if value.sums_to_one else ""
+            return [column.numbers() for column in value.columns.values()]
+        remedy = f"If it identifies groups, use `(1 | {self.source})`; otherwise drop it."
         if isinstance(value, Column):
             if value.is_numeric:
-                self.suffixes = [""]
+                self.suffixes, self.trait = [""], "boolean" if value.is_boolean else ""
                 return [value.numbers()]
-            value.check_is_label()
+            doubts += (dates := value.check_is_label())
+            remedy = (
+                f"{remedy} It holds dates as text: as a number it is one column."
+                if dates
+                else remedy
+            )
             value = Categorical(value)
-        codes = self.fit_levels(value.column, doubts)
-        count = len(self._levels)
+        codes = self.fit_levels(value, doubts)
+        count = len(self.known)
         if count > _limits.FIXED_FACTOR_LEVELS or count == table.n_rows >= _ID_ROWS:
             raise ValueError(
                 f"{value.column.label} has {count:,} levels in {table.n_rows:,} rows, too many for "
                 f"a fixed factor (the limit is {_limits.FIXED_FACTOR_LEVELS:,}, and fewer than "
-                f"the rows). If it identifies groups, use `(1 | {self.source})`; otherwise drop "
-                "it."
+                f"the rows). {remedy}"
             )
-        if value.levels is not None:
-            codes = self._reorder(value, codes)
         totals = np.bincount(codes, np.broadcast_to(weight, codes.shape))
         self.shares = totals / totals.sum()
-        self._fit_coding(value.contrasts or TreatmentContrasts())
+        values = value.column.values
+        if isinstance(values, pd.Categorical) and values.ordered and value.contrast is None:
+            self.trait = "ordered"
+        self.coding, self.suffixes = coding_of(
+            value.contrast or Contrast(), self.known, self.source
+        )
         return codes
 
-    def fit_levels(self, column: Column, doubts: list[Warning]) -> Array:
-        levels, codes = Levels.fit(column)
-        doubts += levels.doubts(column.label)
+    def fit_levels(self, value: Categorical, doubts: list[Warning]) -> Array:
+        levels, codes = fit_levels(value)
+        doubts += levels.doubts(value.column.label)
         self.levels = levels.values
         return codes
 
-    def _reorder(self, value: Categorical, codes: Array) -> Array:
-        order = self._levels.locate(np.array(value.levels, dtype=object).ravel())
-        order = pd.unique(order[order >= 0])
-        value.column.require(
-            np.isin(codes, order), "has a value that levels= does not list", "List every level."
-        )
-        self.levels = self._levels.values[order]
-        del self._levels
-        return np.argsort(order)[codes]
-
-    def _fit_coding(self, contrasts: Contrasts) -> None:
-        labels = self._levels.labels()
-        if len(labels) == 1:  # a column of zeros, to be reported as aliased
-            self.coding, self.suffixes = np.zeros((1, 1)), [f"[T.{labels[0]}]"]
-            return
-        if not isinstance(contrasts, Contrasts):
-            raise ValueError(
-                f"The contrasts in '{self.source}' must be such as contr.sum or "
-                "contr.treatment('a')."
-            )
-        base = getattr(contrasts, "base", None)
-        if isinstance(base, str | int | float):
-            (code,) = self._levels.locate(np.array([base], dtype=object))
-            if code < 0:
-                raise ValueError(
-                    f"The reference level {base!r} of '{self.source}' is not among "
-                    f"{listing(labels)}."
-                )
-            contrasts = TreatmentContrasts(base=labels[code])
-        self.coding = np.array(contrasts.get_coding_matrix(labels), dtype=float)
-        pattern = contrasts.get_factor_format(labels)
-        self.suffixes = [
-            pattern.format(name="", field=name)
-            for name in contrasts.get_coding_column_names(labels)
-        ]
-
     def transform(self, table: Table, unseen_is_error: bool) -> list[Array] | Array:
         """As `fit` returns, for new rows; an unseen level has the code -1."""
-        value = self._evaluate(table)
-        if isinstance(value, dict):
-            return [column.numbers() for column in value.values()]
+        value = self._evaluate(table, [])
+        if isinstance(value, Basis):
+            return [column.numbers() for column in value.columns.values()]
         column = value.column if isinstance(value, Categorical) else value
         if self.levels is None:
             if not column.is_numeric and not isinstance(column.values, pd.Categorical):
+                column.require_present()
                 raise ValueError(
                     f"{column.label} held numbers at fit, but now holds text or dates. Convert it "
                     "to numbers."
                 )
             return [column.numbers()]
-        codes = self.locate(column)
+        codes = self.known.locate(column.values)
         if codes.min() < 0:
-            column.require(
-                ~pd.isna(column.values),
-                "is missing (NaN)",
-                "Rows are never dropped: remove or impute them.",
-            )
+            column.require_present()
         if isinstance(value, Column) and self.levels.dtype == object and column.is_numeric:
             raise ValueError(
                 f"{column.label} held text at fit, but now holds numbers. Give it the same labels "
@@ -151,6 +155,7 @@ class Variable:
         if codes.min() < 0:
             unseen = listing(dict.fromkeys(map(str, column.values[codes < 0])))
             message = f"{column.label} has levels not seen in fit: {unseen}."
+            message = f"{message} {self.known.retyped(column.values, codes)}".strip()
             if unseen_is_error:
                 raise ValueError(
                     f"{message} Set handle_unknown='marginal' to average over the known ones."
@@ -162,18 +167,25 @@ class Variable:
             )
         return codes
 
-    def locate(self, column: Column) -> Array:
-        return self._levels.locate(column.values)
-
     def names(self, reduced: bool) -> list[str]:
         if self.levels is not None and not reduced:
-            return [f"{self.name}[{label}]" for label in self._levels.labels()]
-        return [self.name + suffix for suffix in self.suffixes]
+            return [f"{self.name}[{label}]" for label in self.known.labels()]
+        suffixes = self.suffixes[:-1] if reduced and self.levels is None else self.suffixes
+        return [self.name + suffix for suffix in suffixes]
+
+    def recoding(self, reduced: bool) -> tuple[Array, list[bool]]:
+        """A map from its coefficients to the constant's and contrasts', and which are contrasts."""
+        count = len(self.names(reduced))
+        if reduced or not self.spans_constant:
+            return np.eye(count), [True] * count
+        coding = np.eye(count) if self.coding is None else self.coding
+        basis = np.column_stack([np.ones(count), coding[:, : count - 1]])
+        return np.linalg.inv(basis), [False] + [True] * (count - 1)
 
     def columns(self, values: list[Array] | Array, reduced: bool) -> list[Array]:
-        """A factor's contrasts if `reduced`, else its indicators."""
+        """If `reduced`, without the constant: a factor's contrasts, not its indicators."""
         if isinstance(values, list):
-            return values
+            return values[:-1] if reduced else values
         assert self.coding is not None and self.shares is not None
         coding = self.coding if reduced else np.eye(len(self.shares))
         return [column[values] for column in np.vstack([coding, self.shares @ coding]).T]

@@ -16,6 +16,7 @@ from ..formula.spec import Spec
 from ..model.fitting import Prepared, Settings, pose
 from ..model.prediction import Prediction
 from ._refit import Training
+from ._repeats import draw_repeats
 from ._simulation import Simulator
 
 _WAVES = 10
@@ -28,14 +29,11 @@ def bootstrap(
     design = training.prepared.design
     with numerical_work():
         simulator = Simulator.of(Prediction(training.model, training.table, "marginal", "marginal"))
-    if np.ndim(design.weight):
-        if (design.weight != np.rint(design.weight)).any():
-            raise ValueError(
-                "The bootstrap simulates each repeat of a row, so sample_weight must hold whole "
-                "numbers."
-            )
-        rows = np.repeat(np.arange(len(design.y)), design.weight.astype(int))
-        design, simulator = _repeated(design, rows), simulator.take(rows)
+    if np.any(design.weight != np.rint(design.weight)):
+        raise ValueError(
+            "The bootstrap simulates each repeat of a row, so sample_weight must hold whole "
+            "numbers."
+        )
     # One seed for each refit, so that the result does not depend on how they are shared out.
     seeds, results = rng.integers(2**63, size=count), []
     with Parallel(n_jobs=n_jobs) as parallel:
@@ -57,20 +55,22 @@ def bootstrap(
     return np.array(estimates), [result for result in results if isinstance(result, str)]
 
 
-def _repeated(design: Design, rows: Array) -> Design:
-    factors = [
-        Factor(f.codes[rows], f.n_levels, [rows_of(c, rows) for c in f.columns])
-        for f in design.factors
-    ]
-    columns = [rows_of(column, rows) for column in design.columns]
+def _simulated(design: Design, simulator: Simulator, rng: np.random.Generator) -> Design:
+    if not np.ndim(design.weight):
+        return replace(design, y=simulator.draw(1, rng)[0])
+    size, repeats = np.broadcast_to(design.size, design.y.shape), design.weight.astype(np.int64)
+    rows, y, weight = draw_repeats(simulator.model, simulator.means(1, rng)[0], size, repeats, rng)
     return Design(
-        columns,
-        factors,
-        design.terms,
-        design.y[rows],
-        rows_of(design.size, rows),
-        1.0,
-        rows_of(design.offset, rows),
+        columns=[rows_of(column, rows) for column in design.columns],
+        factors=[
+            Factor(f.codes[rows], f.n_levels, [rows_of(c, rows) for c in f.columns])
+            for f in design.factors
+        ],
+        terms=design.terms,
+        y=y,
+        size=rows_of(design.size, rows),
+        weight=weight if (weight != 1).any() else 1.0,
+        offset=rows_of(design.offset, rows),
     )
 
 
@@ -81,7 +81,7 @@ def _refits(
     with numerical_work():
         for seed in seeds:
             rng = np.random.default_rng(seed)
-            simulated = replace(design, y=simulator.draw(1, rng)[0])
+            simulated = _simulated(design, simulator, rng)
             try:
                 prepared = Prepared(
                     spec, simulated, pose(replace(settings, rng=rng), spec, simulated), []

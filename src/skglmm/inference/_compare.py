@@ -9,9 +9,10 @@ import pandas as pd
 from scipy import special
 
 from ..exceptions import ConvergenceWarning
-from ..formula.expression import Expression
+from ..model.checksums import differences
 from ..model.fitted import Model
-from ._refit import agree, fitted_model
+from ._nesting import why_not_nested
+from ._refit import fitted_model
 
 
 def compare(*models: Any) -> pd.DataFrame:
@@ -31,7 +32,8 @@ def compare(*models: Any) -> pd.DataFrame:
     -------
     DataFrame
         Indexed by position among the arguments: ``formula``, ``n_parameters``,
-        ``log_likelihood``, ``aic``, ``bic``, ``statistic``, ``df`` and ``p_value``.
+        ``log_likelihood``, ``aic``, ``bic``, ``statistic``, ``df`` and ``p_value``. The last
+        three are NaN without a test, and ``attrs["untested"]`` says why, by the same index.
 
     Examples
     --------
@@ -45,7 +47,13 @@ def compare(*models: Any) -> pd.DataFrame:
     fits = [fitted_model(model) for model in models]
     _check(fits)
     order = sorted(range(len(fits)), key=lambda i: fits[i].layout.size)
-    tests = [(np.nan,) * 3, *(_test(fits[a], fits[b]) for a, b in pairwise(order))]
+    tests, untested = [(np.nan,) * 3], {}
+    for a, b in pairwise(order):
+        with np.errstate(all="ignore"):
+            reason = _why_untested(fits[a], fits[b])
+        if reason:
+            untested[b] = f"Models {a} and {b} are not tested: {reason}."
+        tests.append((np.nan,) * 3 if reason else _test(fits[a], fits[b]))
     rows = [
         (
             fits[i].formula or ".",
@@ -67,7 +75,9 @@ def compare(*models: Any) -> pd.DataFrame:
         "df",
         "p_value",
     ]
-    return pd.DataFrame(rows, pd.Index(order, name="model"), columns)
+    table = pd.DataFrame(rows, pd.Index(order, name="model"), columns)
+    table.attrs["untested"] = untested
+    return table
 
 
 def _check(fits: list[Model]) -> None:
@@ -113,66 +123,34 @@ def _check(fits: list[Model]) -> None:
 
 
 def _same_data(a: Model, b: Model) -> bool:
-    sums = [0, 1, 2, 3] if a.family.takes_trials else [0, 2, 3]
-    columns = [
-        dict(zip(fit.spec.fixed.names, fit.design_fingerprint, strict=True)) for fit in (a, b)
-    ]
-    shared = [name for name in columns[0] if name in columns[1]]
-    return agree(a.fingerprint[sums], b.fingerprint[sums]) and agree(
-        *([own[name] for name in shared] for own in columns)
-    )
+    """Offsets, weights and groups may differ, though the models are then not nested."""
+    changed = differences(a.checksums, b.checksums)
+    counted = ("rows", "y", "column ", *["sizes"] * a.family.takes_trials)
+    return not any(key.startswith(counted) for key in changed)
+
+
+def _why_untested(small: Model, large: Model) -> str | None:
+    if small.layout.size == large.layout.size:
+        return "they have equally many parameters"
+    return why_not_nested(small, large)
 
 
 def _test(small: Model, large: Model) -> tuple[float, float, float]:
     df = large.layout.size - small.layout.size
-    if not df or not _is_nested(small, large):
-        return np.nan, np.nan, np.nan
-    statistic = max(2 * (large.log_likelihood - small.log_likelihood), 0.0)
-    statistic *= statistic > 1e-7  # the same fit, but for rounding
-    on_boundary = sum(len(effects) == 1 for _, effects in _components(large) - _components(small))
+    gain = large.log_likelihood - small.log_likelihood
+    error = np.hypot(*(fit.diagnostics["log_likelihood_error"] for fit in (small, large)))
+    if gain < -0.01 - 4 * error and large.converged:
+        warnings.warn(
+            f"The larger model's log-likelihood is {-gain:.2g} below that of the model inside it, "
+            "so it is not at its highest maximum and its p-value is too large.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    statistic = 2 * gain if gain > 5e-8 else 0.0  # the same fit, but for rounding
+    on_boundary = sum(t.size for t in large.spec.terms) - sum(t.size for t in small.spec.terms)
     if large.layout.dispersion_range and not small.layout.has_dispersion:
         on_boundary += large.layout.dispersion_range[0] == 0
     p_value = special.chdtrc(df, statistic)
     if on_boundary == 1:
         p_value = (p_value + (special.chdtrc(df - 1, statistic) if df > 1 else statistic == 0)) / 2
     return statistic, df, float(p_value)
-
-
-def _components(model: Model) -> set[tuple[frozenset[str], frozenset[str]]]:
-    groupings = model.spec.groupings
-    return {
-        (
-            frozenset(key.source for key in groupings[f].keys),
-            frozenset(groupings[f].effects[i] for i in (a, b)),
-        )
-        for f, a, b in model.natural.components
-    }
-
-
-def _is_nested(small: Model, large: Model) -> bool:
-    """As far as the formulas show: each term's columns must enter some term of the larger."""
-
-    def columns(model: Model) -> set[frozenset[str]]:
-        return {
-            frozenset(c for source in term for c in Expression.of(source).columns)
-            for term in model.spec.fixed.terms
-        }
-
-    def offsets(model: Model) -> list[str]:
-        return [variable.source for variable in model.spec.specials["offset"]]
-
-    adds_shape = large.family.dispersion_kind == "shape" and not small.layout.has_dispersion
-    return (
-        (
-            small.family.label == large.family.label
-            or (adds_shape and small.family.mean_range == large.family.mean_range)
-        )
-        and small.link.label == large.link.label
-        and (
-            not small.spec.terms
-            or (small.method.label, small.law.label) == (large.method.label, large.law.label)
-        )
-        and _components(small) <= _components(large)
-        and all(any(own <= other for other in columns(large)) for own in columns(small))
-        and (offsets(small) == offsets(large) or not offsets(large))
-    )

@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..formula.table import Table
+from ..model.checksums import checksums_of, differences
 from ..model.fitted import Model
-from ..model.fitting import Prepared, Settings, prepare
+from ..model.fitting import Prepared, Settings, pose
+from ..tables.table import Table
 
 
 class Training(NamedTuple):
@@ -34,19 +35,12 @@ def training_data(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Trainin
         estimator.max_iter, estimator.tol, np.random.default_rng(0),
     )  # fmt: skip
     table = estimator._table(X)
-    prepared = prepare(settings, table, y, sample_weight, estimator._encoder())
-    same_columns = prepared.spec.fixed.names == model.spec.fixed.names
-    if not (
-        same_columns
-        and agree(prepared.fingerprint(), model.fingerprint)
-        and agree(prepared.design_fingerprint(), model.design_fingerprint)
-    ):
-        raise ValueError(
-            "X, y and sample_weight must be the data that the model was fitted to, and these "
-            "differ."
-        )
+    rule = "X, y and sample_weight must be the data that the model was fitted to, and these differ"
+    try:
+        design = model.spec.design(table, y, sample_weight, model.family, estimator._encoder())
+    except ValueError as error:
+        raise ValueError(f"{rule}: {str(error).partition(' Set handle_unknown')[0]}") from None
+    if changed := differences(checksums_of(model.spec, design), model.checksums):
+        raise ValueError(f"{rule} in the {changed[0]}.")
+    prepared = Prepared(model.spec, design, pose(settings, model.spec, design), [])
     return Training(model, settings, prepared, table)
-
-
-def agree(a: Any, b: Any) -> bool:
-    return bool(np.allclose(a, b, rtol=1e-9, atol=1e-9 * np.abs(b).max(initial=0)))

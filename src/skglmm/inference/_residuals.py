@@ -6,10 +6,10 @@ from scipy import special
 from .._base import Array
 from ..formula.response import Response
 from ..model.prediction import Prediction
-from ._intervals import eta_quantiles, require_distribution
+from ._intervals import require_distribution
+from ._mixture import Mixture
 
 _KINDS = ("response", "pearson", "deviance", "quantile")
-_SCORES = np.linspace(-5.0, 5.0, 61)
 
 
 def residuals(
@@ -35,18 +35,19 @@ def residuals(
 def _quantile_residuals(
     prediction: Prediction, y: Array, mean: Array, rng: np.random.Generator
 ) -> Array:
-    model, size = prediction.model, np.broadcast_to(prediction.size, y.shape)[:, None]
+    model, size = prediction.model, np.broadcast_to(prediction.size, y.shape)
     require_distribution(model, "A quantile residual", "cdf")
-    means, weights = mean[:, None], np.ones(1)
-    if prediction.unknown:  # a new group's response has the mixture's distribution
-        low, high = model.family.mean_range
-        mixture = np.clip(
-            prediction.inverse(eta_quantiles(prediction, _SCORES)), low + 1e-150, high - 1e-16
-        )
-        means = np.where(prediction.is_new[:, None], mixture, means)
-        weights = special.softmax(-(_SCORES**2) / 2)
-    probability = model.family.cdf(y[:, None], means, model.dispersion, size) @ weights
+    new = np.flatnonzero(prediction.is_new)
+    mixture = Mixture.of(prediction).take(new) if len(new) else None
+
+    def cdf(at: Array) -> Array:
+        values = model.family.cdf(at, mean, model.dispersion, size)
+        if mixture is not None:  # a new group's response has the mixture's distribution
+            values[new] = mixture.cdf(at[new])
+        return values
+
+    probability = cdf(y)
     if model.family.discrete:
-        below = model.family.cdf(y[:, None] - 1 / size, means, model.dispersion, size) @ weights
+        below = cdf(y - 1 / size)
         probability = below + rng.random(len(y)) * (probability - below)
     return special.ndtri(np.clip(probability, 1e-16, 1 - 1e-16))

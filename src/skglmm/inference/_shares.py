@@ -25,11 +25,14 @@ def _variances(estimator: Any, X: Any, sample_weight: Any) -> tuple[float, pd.Se
         groups = pd.Series(
             0.0, [model.spec.groupings[f].name for f in model.factors_in_formula_order]
         )
+        shift = log_mean = 0.0  # the effects' mean, and the logarithm of their exponential's
         for term, law in zip(model.spec.terms, model.laws, strict=True):
             root = model.roots[term.factor][term.span, term.span]
             scale = np.linalg.norm(root.T @ prediction.values[term.factor][term.span], axis=0)
-            variance = np.where(scale > 0, law._moments(scale)[1], 0.0)
-            groups[model.spec.groupings[term.factor].name] += np.average(variance, weights=weights)
+            moments = np.where(scale > 0, law._moments(scale), 0.0)
+            mean, variance, growth = np.average(moments, axis=1, weights=weights)
+            groups[model.spec.groupings[term.factor].name] += variance
+            shift, log_mean = shift + mean, log_mean + (growth if growth < np.inf else variance / 2)
         if not np.isfinite(groups).all():
             raise ValueError(
                 "Student t effects with df of 2 or less have no variance to take a share of."
@@ -47,10 +50,10 @@ def _variances(estimator: Any, X: Any, sample_weight: Any) -> tuple[float, pd.Se
         if family.takes_trials and link.name in _LATENT_VARIANCES:
             row = _LATENT_VARIANCES[link.name] * family.variance(0.5, model.dispersion, 1.0) * 4
         elif link.name == "log":
-            mean = np.exp(centre + groups.sum() / 2)
+            mean = np.exp(centre + log_mean)
             row = np.log1p(family.variance(mean, model.dispersion, size) / mean**2)[0]
         else:
-            mean, slope = derivatives(link.inverse, centre, 1)
+            mean, slope = derivatives(link.inverse, centre + shift, 1)
             row = (family.variance(mean, model.dispersion, size) / slope**2)[0]
     return float(fixed), groups, float(row)
 

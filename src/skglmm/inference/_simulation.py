@@ -1,11 +1,11 @@
 """Draws responses from a fitted model."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._base import Array, Numeric
-from ..engine.block import rows_of
+from ..distributions import Law
 from ..model.fitted import Model
 from ..model.prediction import Prediction
 from ._intervals import require_distribution
@@ -18,6 +18,7 @@ class Simulator:
     size: Numeric
     # For each grouping factor: which fresh level each row has, and its values (zero if known).
     fresh: dict[int, tuple[Array, Array]]
+    new_levels: list[tuple[Law, Array]]  # for each term, their law and Λ
 
     @classmethod
     def of(cls, prediction: Prediction) -> "Simulator":
@@ -31,24 +32,21 @@ class Simulator:
                     model.spec.groupings[factor].identities(prediction.table),
                     values * (codes < 0),
                 )
-        return cls(model, prediction.eta, prediction.size, fresh)
+        new_levels = [prediction.new_level(index) for index in range(len(model.spec.terms))]
+        return cls(model, prediction.eta, prediction.size, fresh, new_levels)
 
-    def take(self, rows: Array) -> "Simulator":
-        fresh = {
-            factor: (codes[rows], values[:, rows]) for factor, (codes, values) in self.fresh.items()
-        }
-        return replace(self, eta=self.eta[rows], size=rows_of(self.size, rows), fresh=fresh)
-
-    def draw(self, n_samples: int, rng: np.random.Generator) -> Array:
-        """Responses per trial, by (sample, row)."""
+    def means(self, n_samples: int, rng: np.random.Generator) -> Array:
+        """Means per trial under fresh effects, by (sample, row)."""
         model, eta = self.model, np.tile(self.eta, (n_samples, 1))
-        for term, law in zip(model.spec.terms, model.laws, strict=True):
+        for term, (law, root) in zip(model.spec.terms, self.new_levels, strict=True):
             if term.factor in self.fresh:
                 codes, values = self.fresh[term.factor]
-                root = model.roots[term.factor][term.span, term.span]
                 effects = law._sample(root, (n_samples, int(codes.max()) + 1), rng)
                 for effect, value in zip(effects, values[term.span], strict=True):
                     eta += effect[:, codes] * value
-        low, high = model.family.mean_range
-        mean = np.clip(model.link.inverse(eta), low + 1e-300, min(high, 1e300))
-        return model.family.sample(mean, model.dispersion, self.size, rng)
+        return model.inside_range(model.link.inverse(eta))
+
+    def draw(self, n_samples: int, rng: np.random.Generator) -> Array:
+        """Responses per trial, by (sample, row)."""
+        model = self.model
+        return model.family.sample(self.means(n_samples, rng), model.dispersion, self.size, rng)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from .._base import Array
 from ..model.fitted import Model
 
 _WIDTH = 88
@@ -31,10 +32,10 @@ class _Section(NamedTuple):
     n_labels: int = 1  # the leading columns that hold names
 
 
-def summarize(model: Model) -> Summary:
-    sections = [
-        s for s in (_facts(model), _fixed(model), _random(model), _dispersion(model)) if s.rows
-    ]
+def summarize(model: Model, classes: Array | None = None) -> Summary:
+    """`classes` are a classifier's, of which the second is modelled."""
+    sections = [_facts(model, classes), _fixed(model), _random(model), _dispersion(model)]
+    sections = [section for section in sections if section.rows]
     notes = _notes(model)
     text = [
         *map(_text, sections),
@@ -68,7 +69,7 @@ def _test(z: float, p_value: float) -> list[str]:
     ]
 
 
-def _facts(model: Model) -> _Section:
+def _facts(model: Model, classes: Array | None) -> _Section:
     method = (
         model.method.label
         + (", REML" if model.reml else "")
@@ -86,6 +87,9 @@ def _facts(model: Model) -> _Section:
         ],
         ["Observations", f"{model.n_obs:.10g}"],
     ]
+    if classes is not None:
+        other, modelled = classes.tolist()
+        rows.insert(2, ["Response", f"the probability of {modelled!r}, against {other!r}"])
     groupings = [model.spec.groupings[factor] for factor in model.factors_in_formula_order]
     if groupings:
         law = model.law.label if not model.law.get_params() else " ".join(repr(model.law).split())

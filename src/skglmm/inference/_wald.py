@@ -1,6 +1,7 @@
 """Wald tests of the fixed effects."""
 
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,10 @@ from formulaic.utils.constraints import LinearConstraints
 from scipy import special
 
 from .._base import Array
-from .._suggest import listing
-from ..formula.expression import Expression
+from .._suggest import listing, nearest
 from ..model.fitted import Model
+
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 
 
 def wald_test(model: Model, contrasts: Any, adjust: str | None) -> pd.DataFrame:
@@ -49,7 +51,13 @@ def _hypotheses(contrasts: Any, names: list[str]) -> tuple[Array, Array, Any]:
         )
     else:
         labels = None
-        if isinstance(contrasts, pd.DataFrame) and set(contrasts.columns) <= set(names):
+        if isinstance(contrasts, pd.Series | Mapping):
+            contrasts = pd.DataFrame([dict(contrasts)])
+        if isinstance(contrasts, pd.DataFrame) and any(isinstance(c, str) for c in contrasts):
+            if unknown := [str(name) for name in contrasts if name not in names]:
+                raise ValueError(
+                    f"Unknown fixed effect {unknown[0]!r}. {nearest(unknown[0], names)}"
+                )
             labels, contrasts = contrasts.index, contrasts.reindex(columns=names, fill_value=0.0)
         matrix = np.atleast_2d(np.asarray(contrasts, dtype=float))
         targets = np.zeros(len(matrix))
@@ -67,9 +75,12 @@ def _hypotheses(contrasts: Any, names: list[str]) -> tuple[Array, Array, Any]:
 
 def _equation(text: str, names: list[str]) -> tuple[Array, float]:
     """Names are swapped for placeholders first, so that brackets in them need no quoting."""
-    options = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+    longest_first = sorted(names, key=len, reverse=True)
+    quoted = "|".join(map(re.escape, longest_first))
+    # A bare number is a number, even if a column has that name.
+    bare = "|".join(re.escape(n) for n in longest_first if not re.fullmatch(_NUMBER, n)) or "(?!)"
     masked = re.sub(
-        rf"`({options})`|(?<![\w.])({options})(?![\w.\[:])",
+        rf"`({quoted})`|(?<![\w.])({bare})(?![\w.\[:])",
         lambda m: f" _{names.index(m[1] or m[2])}_ ",
         text,
     )
@@ -88,32 +99,11 @@ def _equation(text: str, names: list[str]) -> tuple[Array, float]:
     except Exception:
         raise ValueError(
             f"The contrast {text!r} is not one linear equation, such as 'a - 2 * b = 0', in the "
-            f"fixed effects {listing(names, most=20)}."
+            f"fixed effects {listing(names, most=20)}. Put a name that is a number in `backticks`."
         ) from None
-    return row, float(target)
-
-
-def anova(model: Model) -> pd.DataFrame:
-    terms, estimable = model.spec.fixed.terms, ~model.scaling.aliased
-    rows = {}
-    for term in filter(None, dict.fromkeys(terms)):
-        own = np.array([other == term for other in terms]) & estimable
-        containing = np.array([set(other) > set(term) for other in terms]) & estimable
-        statistic = (
-            max(_wald(model, own | containing) - _wald(model, containing), 0.0)
-            if own.any()
-            else np.nan
+    if not row.any():
+        raise ValueError(
+            f"The contrast {text!r} has none of the fixed effects {listing(names, most=20)}. Put a "
+            "name that is a number in `backticks`."
         )
-        label = ":".join(Expression.of(source).name for source in term)
-        rows[label] = statistic, int(own.sum()), special.chdtrc(own.sum(), statistic)
-    return pd.DataFrame(rows.values(), list(rows), ["statistic", "df", "p_value"])
-
-
-def _wald(model: Model, columns: Array) -> float:
-    """The statistic for these coefficients all being zero, in well-conditioned coordinates."""
-    if not columns.any():
-        return 0.0
-    slopes = model.natural.jacobian(model.parameters)[: len(columns)][columns]
-    directions, triangle = np.linalg.qr(slopes.T)
-    distance = np.linalg.solve(triangle.T, model.estimates[: len(columns)][columns])
-    return float(distance @ np.linalg.solve(directions.T @ model.covariance @ directions, distance))
+    return row, float(target)

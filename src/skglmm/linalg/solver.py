@@ -16,6 +16,16 @@ from .schur import Pattern, Plan, SchurFactorization
 _MOST_PAIRS = 20_000_000
 _PANEL_FLOPS_PER_PAIR = 100
 _MOST_PANEL_FLOPS = 1e11
+_CHEAP_COMPONENT = 500
+
+
+def dense_limit(sizes: Array) -> int:
+    """The most coupled effects to factor densely, given how many each component has.
+
+    Many large components may cost no more than one at the limit.
+    """
+    is_affordable = (sizes[sizes > _CHEAP_COMPONENT] ** 3.0).sum() <= _limits.DENSE_EFFECTS**3
+    return _limits.DENSE_EFFECTS if is_affordable else _CHEAP_COMPONENT
 
 
 class Solver:
@@ -24,8 +34,10 @@ class Solver:
     `kind` is "exact", "iterative", or "auto" for exact where that is affordable.
     """
 
-    def __init__(self, design: RandomDesign, kind: str = "auto") -> None:
-        self.design, self.kind = design, kind
+    def __init__(
+        self, design: RandomDesign, kind: str = "auto", dense_limit: int = _limits.DENSE_EFFECTS
+    ) -> None:
+        self.design, self.kind, self._dense_limit = design, kind, dense_limit
 
     @cached_property
     def _plan(self) -> Plan:
@@ -37,9 +49,7 @@ class Solver:
         by_panels = pairs > _MOST_PAIRS or panel_flops < _PANEL_FLOPS_PER_PAIR * pairs
         if by_panels:
             largest = pattern.size
-        too_large = largest > _limits.DENSE_EFFECTS or (
-            by_panels and panel_flops > _MOST_PANEL_FLOPS
-        )
+        too_large = largest > self._dense_limit or (by_panels and panel_flops > _MOST_PANEL_FLOPS)
         if self.kind == "iterative" or (self.kind == "auto" and too_large):
             return IterativePlan(pattern)
         if largest > _limits.FORCED_DENSE_EFFECTS:

@@ -3,6 +3,8 @@ from dataclasses import replace
 from .._special import first_stirling_term
 from ..engine import Fit, Laplace, Problem, RowLikelihood, maximize
 from ..engine.prior import prior_of
+from ..engine.quasi import require_quasi_density
+from ..engine.restarts import rough_start
 from ..engine.second_order import SecondOrder, check_size, range_notices
 from ._base import Method
 
@@ -28,11 +30,13 @@ class DEQL(Method):
 
     def fit(self, problem: Problem) -> Fit:
         check_size(problem, self.name)
+        if not (problem.family.has_likelihood and problem.family.exponential):
+            require_quasi_density(problem, self.name)
         objective = self.objective(problem, {})
-        start = maximize(Laplace(problem, objective.likelihood), rough=True).point
+        start = rough_start(Laplace(problem, objective.likelihood))
         optimum = maximize(objective, replace(start, x=problem._lifted(start.x)))
         fit = Fit.from_optimum(problem, optimum, is_likelihood=problem.family.has_likelihood)
-        fit.notices += range_notices(problem, optimum.point.state)
+        fit.notices += range_notices(objective, optimum.point)
         return fit
 
     def objective(self, problem: Problem, diagnostics: dict) -> SecondOrder:

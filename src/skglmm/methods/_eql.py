@@ -1,4 +1,5 @@
 from ..engine import Fit, Laplace, Objective, Problem, RowLikelihood
+from ..engine.quasi import require_quasi_density
 from ..engine.restricted import maximize_laplace
 from ._base import Method
 
@@ -23,6 +24,7 @@ class EQL(Method):
     supports_reml = True
 
     def fit(self, problem: Problem) -> Fit:
+        require_quasi_density(problem, self.name)
         optimum = maximize_laplace(
             problem, RowLikelihood(problem, problem.family.log_quasi_density)
         )

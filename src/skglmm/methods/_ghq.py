@@ -4,6 +4,7 @@ from numbers import Integral
 from .. import _limits
 from ..engine import Fit, Laplace, Objective, Point, Problem, maximize
 from ..engine.quadrature import Quadrature
+from ..engine.restarts import rough_start
 from ..engine.steps import STOPPED
 from ..exceptions import ApproximationWarning
 from ._base import Method
@@ -39,7 +40,7 @@ class GHQ(Method):
 
     def fit(self, problem: Problem) -> Fit:
         ladder = self._ladder(problem)
-        start = maximize(Laplace(problem), rough=True).point
+        start = rough_start(Laplace(problem))
         point, optimum = replace(start, x=problem._lifted(start.x)), None
         while True:
             enough, change = _enough_points(problem, point, ladder)

@@ -1,6 +1,7 @@
 from dataclasses import replace
 
-from ..engine import Fit, Laplace, Objective, Problem, maximize, solve_equations
+from ..engine import Fit, Laplace, Objective, Problem, solve_equations
+from ..engine.restarts import rough_start
 from ..engine.second_order import SecondOrder, check_size, range_notices
 from ._base import Method
 
@@ -25,7 +26,7 @@ class LA2(Method):
     def fit(self, problem: Problem) -> Fit:
         check_size(problem, self.name)
         laplace = Laplace(problem)
-        start = maximize(laplace, rough=True).point
+        start = rough_start(laplace)
         root = solve_equations(
             SecondOrder(problem, joint=False), replace(start, x=problem._lifted(start.x))
         )
@@ -35,7 +36,7 @@ class LA2(Method):
             point.x, point.gradient
         )
         fit = Fit.from_optimum(problem, replace(root, curvature=curvature))
-        fit.notices += range_notices(problem, point.state)
+        fit.notices += range_notices(laplace, point)
         return fit
 
     def objective(self, problem: Problem, diagnostics: dict) -> Objective:

@@ -9,6 +9,7 @@ from sklearn.utils import check_scalar
 from .._base import Array
 from ..engine import Fit, Laplace, Problem, maximize
 from ..engine.natural import Natural
+from ..engine.restarts import rough_start
 from ..engine.sampling.expectation import Expectation, Sampler
 from ..engine.sampling.importance import log_likelihood
 from ..engine.sampling.schedule import Schedule, newton_step
@@ -98,7 +99,7 @@ class MCEM(Method):
     def _start(self, problem: Problem) -> Array:
         if problem.previous is not None:
             return problem.start
-        laplace = maximize(Laplace(problem), rough=True).point.x
+        laplace = rough_start(Laplace(problem)).x
         if self.start is None:
             return laplace
         natural = Natural(problem._scaling, problem.layout, problem.laws)

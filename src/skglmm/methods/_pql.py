@@ -1,5 +1,6 @@
-from ..engine import Fit, Laplace, Problem, solve_equations
-from ..engine.quasi import QuasiLikelihood
+from ..engine import Fit, Laplace, Problem, RowLikelihood, solve_equations
+from ..engine.quasi import QuasiLikelihood, has_quasi_density
+from ..engine.restarts import rough_start
 from ..engine.restricted import RestrictedLaplace
 from ._base import Method
 
@@ -26,7 +27,10 @@ class PQL(Method):
 
     def fit(self, problem: Problem) -> Fit:
         # With its weights held fixed, the Laplace gradient is the working model's score.
-        equations = (RestrictedLaplace if problem.reml else Laplace)(
-            problem, QuasiLikelihood(problem)
-        )
-        return Fit.from_optimum(problem, solve_equations(equations), is_likelihood=False)
+        approximation = RestrictedLaplace if problem.reml else Laplace
+        equations, start = approximation(problem, QuasiLikelihood(problem)), None
+        if any(problem.within_shares) and has_quasi_density(problem):
+            # The equations may have two roots, and have no value to choose between them by.
+            quasi = RowLikelihood(problem, problem.family.log_quasi_density)
+            start = problem._lifted(rough_start(approximation(problem, quasi)).x)
+        return Fit.from_optimum(problem, solve_equations(equations, start), is_likelihood=False)

@@ -1,12 +1,20 @@
 import numpy as np
 
 from .. import _limits
+from .._base import Array
 from .._taylor import derivatives
-from ..engine import Fit, Laplace, Problem, RowLikelihood, maximize, solve_equations
+from ..engine import Fit, Laplace, Optimum, Problem, RowLikelihood, solve_equations
 from ..engine.marginal import has_one_effect
 from ..engine.pseudo import PseudoLikelihood
+from ..engine.quasi import has_quasi_density
+from ..engine.restarts import rough_start
 from ..engine.sandwich import sandwich
 from ._base import Method
+
+_NO_DISPERSION = (
+    "Its equation for the dispersion has no positive root, so these are only its starting values. "
+    "Try method='pql' or method='eql'."
+)
 
 
 class QLPL(Method):
@@ -41,11 +49,23 @@ class QLPL(Method):
     def fit(self, problem: Problem) -> Fit:
         _check(problem)
         equations = PseudoLikelihood(problem, self.total_derivative)
-        quasi = RowLikelihood(problem, problem.family.log_quasi_density)
-        start = maximize(Laplace(problem, quasi), rough=True).point.x
+        start = problem.start
+        if has_quasi_density(problem):
+            quasi = RowLikelihood(problem, problem.family.log_quasi_density)
+            start = rough_start(Laplace(problem, quasi)).x
         root = solve_equations(equations, problem._lifted(start))
+        if _loses_scale(problem, start, root.point.x):
+            # No effects can be predicted from a zero dispersion, so the start is what is left.
+            point = equations.evaluate(start)
+            root = Optimum(point, equations.information(point), False, _NO_DISPERSION)
         covariance = sandwich(equations, root)
         return Fit(root.point.x, covariance, converged=root.converged, advice=root.advice)
+
+
+def _loses_scale(problem: Problem, start: Array, end: Array) -> bool:
+    family, layout = problem.family, problem.layout
+    has_scale = family.dispersion_kind == "scale" and not family.is_linear(problem.link)
+    return has_scale and layout.dispersion(end) < 1e-6 * layout.dispersion(start)
 
 
 def _check(problem: Problem) -> None:

@@ -43,8 +43,7 @@ class Model:
     log_likelihood: float
     converged: bool
     n_obs: float
-    fingerprint: Array  # a few sums that tell whether two fits saw the same response
-    design_fingerprint: Array  # one sum for each fixed column
+    checksums: dict[str, Array]  # tell whether other data are the training data
     history: dict[str, Array]  # the figures of each iteration
     path: Array  # and its parameters
     notices: list[str]
@@ -64,6 +63,24 @@ class Model:
     @cached_property
     def roots(self) -> list[Array]:
         return self.layout.roots(self.parameters)
+
+    @cached_property
+    def updated_laws(self) -> list[tuple[Law, float]]:
+        """Each term's law for a new level beside the known ones, and a factor on its scale."""
+        updated = []
+        for term, law in zip(self.spec.terms, self.laws, strict=True):
+            span, posterior = term.span, self.posterior
+            inverse = np.linalg.pinv(self.roots[term.factor][span, span])
+            modes = posterior.modes[term.factor][span]
+            moments = modes @ modes.T + posterior.covariances[term.factor][span, span].sum(-1)
+            count = np.linalg.matrix_rank(inverse) * modes.shape[1]
+            updated.append(law._given(count, float(np.trace(inverse @ moments @ inverse.T))))
+        return updated
+
+    def inside_range(self, mean: Array) -> Array:
+        """Means kept off the edges of their range, so that logarithms are finite."""
+        low, high = self.family.mean_range
+        return np.clip(mean, max(low + 1e-150, -1e300), min(high - 1e-16, 1e300))
 
     @property
     def dispersion(self) -> float:

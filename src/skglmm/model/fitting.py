@@ -15,11 +15,14 @@ from ..engine.design import Design
 from ..engine.natural import Natural
 from ..engine.posterior import Posterior
 from ..families import Family
-from ..formula.spec import Encoder, Spec, build_design
-from ..formula.table import Table
+from ..formula.build import build_design
+from ..formula.response import Encoder
+from ..formula.spec import Spec
 from ..links import Link
 from ..methods import Method
 from ..methods._base import Request, refusal
+from ..tables.table import Table
+from .checksums import checksums_of
 from .fitted import Model, parameter_names
 from .notices import notices_after, notices_before
 
@@ -57,24 +60,6 @@ class Prepared:
     def natural(self) -> Natural:
         return Natural(self.problem._scaling, self.problem.layout, self.problem.laws)
 
-    def fingerprint(self) -> Array:
-        """Sums over the response that do not depend on the order of the rows."""
-        design = self.design
-        weighted = design.y * design.weight if np.ndim(design.weight) else design.y
-        sizes = np.sum(design.size * design.weight) * (
-            1 if np.ndim(design.size * design.weight) else len(design.y)
-        )
-        return np.array([self.problem._total_weight, sizes, weighted.sum(), weighted @ design.y])
-
-    def design_fingerprint(self) -> Array:
-        """Each fixed column's sum against the response, which ties the two together."""
-        weighted = (
-            self.design.y * self.design.weight if np.ndim(self.design.weight) else self.design.y
-        )
-        return np.array(
-            [weighted.sum() if c is None else c @ weighted for c in self.design.columns]
-        )
-
     def start_from(self, model: Model, continues: bool = True) -> None:
         """Start at a model's estimates, where this one has parameters of the same names."""
         problem, natural = self.problem, self.natural
@@ -101,7 +86,7 @@ def prepare(
     settings: Settings, table: Table, y: Any, sample_weight: Any, encode: Encoder | None
 ) -> Prepared:
     spec, design, notices = build_design(
-        settings.formula, table, y, sample_weight, settings.family, encode
+        settings.formula, table, y, sample_weight, settings.family, encode, settings.alpha > 0
     )
     _check_support(settings, design)
     problem = pose(settings, spec, design)
@@ -164,7 +149,7 @@ def _assemble(
         settings.reml, settings.alpha, spec, problem._scaling, problem.layout,
         fit.parameters, fit.covariance, posterior, problem._level_places,
         float(fit.log_likelihood), bool(fit.converged), problem._total_weight,
-        prepared.fingerprint(), prepared.design_fingerprint(),
+        checksums_of(spec, prepared.design),
         _history(trace), np.array([x for x, _ in trace]), [str(notice) for notice in notices],
         _diagnostics(fit, posterior, natural), _draws(fit, problem),
     )  # fmt: skip

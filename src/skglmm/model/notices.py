@@ -5,8 +5,7 @@ import numpy as np
 from .._base import Array
 from .._suggest import listing
 from ..engine import Fit, Modes, Problem
-from ..engine.gradient import information
-from ..engine.steps import positive_inverse
+from ..engine.natural import Natural
 from ..exceptions import (
     AliasedColumnsWarning,
     ConvergenceWarning,
@@ -16,9 +15,9 @@ from ..exceptions import (
 )
 from ..formula.spec import Spec
 from ..methods import Method
-
-_NEAR_EDGE = 2e-3
-_UNDETERMINED_VARIANCE = 100.0  # of a row's linear predictor
+from .fitted import parameter_names
+from .identifiability import Confusion, find_confusion
+from .separation import find_separation
 
 
 def notices_before(spec: Spec, problem: Problem) -> list[Warning]:
@@ -32,30 +31,40 @@ def notices_before(spec: Spec, problem: Problem) -> list[Warning]:
                 "0."
             )
         )
-    whole = problem.whole
-    is_linear = problem.family.is_linear(problem.link)
-    is_binary = problem.family.takes_trials and np.max(whole.size * whole.weight) <= 1
-    for index, (grouping, factor) in enumerate(zip(spec.groupings, whole.factors, strict=True)):
-        reason, by_row = None, factor.n_levels == len(whole.y) and factor.columns[0] is None
-        if factor.n_levels == 1:
-            reason = "it has only one level"
-        elif by_row and is_linear and not np.ndim(whole.size):
-            reason = "it has one level per row, so it cannot be told from the residual variance"
-        elif by_row and is_binary:
-            reason = "it has one level per row, and single outcomes cannot be over-dispersed"
-        for other, earlier in zip(spec.groupings[:index], whole.factors, strict=False):
-            if set(other.effects) & set(grouping.effects) and _same_partition(
-                earlier.codes, factor.codes, factor.n_levels
-            ):
-                reason = f"it groups the rows exactly as {other.name!r} does"
-        if reason:
-            notices.append(
-                IdentifiabilityWarning(
-                    f"The variance of {grouping.name!r} is not identifiable: {reason}. Drop that "
-                    "term."
-                )
-            )
-    return notices
+    confusion = find_confusion(problem)
+    reasons = {
+        grouping.name: _plain_reason(spec, problem, index, confusion)
+        for index, grouping in enumerate(spec.groupings)
+    }
+    messages = [
+        f"The variance of {name!r} is not identifiable: {reason}. Drop that term."
+        for name, reason in reasons.items()
+        if reason
+    ]
+    if confusion is not None and not messages:
+        messages = [_describe(confusion, spec, problem)]
+    return notices + [IdentifiabilityWarning(message) for message in messages]
+
+
+def _plain_reason(
+    spec: Spec, problem: Problem, index: int, confusion: Confusion | None
+) -> str | None:
+    """The commonest causes, in their own words."""
+    factors, grouping = problem.whole.factors, spec.groupings[index]
+    factor = factors[index]
+    if factor.n_levels == 1:
+        return "it has only one level"
+    if confusion is None or not confusion.changes[index].any():
+        return None
+    if factor.n_levels == len(factor.codes) and confusion.involves_rows:
+        if problem.family.takes_trials:
+            return "it has one level per row, and single outcomes cannot be over-dispersed"
+        return "it has one level per row, so it cannot be told from the residual variance"
+    for other, earlier in zip(spec.groupings[:index], factors, strict=False):
+        shares_effects = set(other.effects) & set(grouping.effects)
+        if shares_effects and _same_partition(earlier.codes, factor.codes, factor.n_levels):
+            return f"it groups the rows exactly as {other.name!r} does"
+    return None
 
 
 def _same_partition(a: Array, b: Array, n_levels: int) -> bool:
@@ -66,6 +75,29 @@ def _same_partition(a: Array, b: Array, n_levels: int) -> bool:
     return bool((partner[a] == b).all())
 
 
+def _describe(confusion: Confusion, spec: Spec, problem: Problem) -> str:
+    natural = Natural(problem._scaling, problem.layout, problem.laws)
+    sizes = []
+    for mapping, changes in zip(problem._scaling.effect_maps, confusion.changes, strict=True):
+        mapping = mapping / np.linalg.norm(mapping, axis=1, keepdims=True)
+        sizes.append(np.abs(mapping @ changes @ mapping.T).max(0))
+    least = 1e-4 * max(size.max() for size in sizes)
+    labels = parameter_names(spec, natural)[natural.component_span]
+    names = [
+        n for n, (f, a, b) in zip(labels, natural.components, strict=True) if sizes[f][a, b] > least
+    ]
+    names += ["a row's own variance"] * confusion.involves_rows
+    cause = (
+        "the fixed effects absorb its term, or its column does not vary"
+        if len(names) == 1
+        else "other values of them fit any data equally well"
+    )
+    return (
+        f"Not identifiable in this design: {', '.join(names[:12])}; {cause}. Simplify the random "
+        "terms. A slope needs a covariate that varies within its groups."
+    )
+
+
 def notices_after(
     spec: Spec, problem: Problem, fit: Fit, modes: list[Modes], method: Method
 ) -> list[Warning]:
@@ -74,23 +106,35 @@ def notices_after(
         notices.append(
             ConvergenceWarning(f"The {method.label} fit did not converge. {fit.advice}".strip())
         )
-    for grouping, root in zip(spec.groupings, layout.roots(x), strict=True):
+    parts = zip(spec.groupings, layout.roots(x), problem._scaling.effect_maps, strict=True)
+    for grouping, root, mapping in parts:
         if (root.diagonal() == 0).any():
-            zero = [name for name, row in zip(grouping.effects, root, strict=True) if not row.any()]
-            cause = (
-                f"the variance of {listing(zero)} is zero"
-                if zero
-                else "its effects are perfectly correlated (±1)"
-            )
             notices.append(
                 SingularFitWarning(
-                    f"Singular fit, on the boundary: for {grouping.name!r}, {cause}. The "
-                    "estimates are valid, but the data support a simpler random term."
+                    f"Singular fit, on the boundary: for {grouping.name!r}, "
+                    f"{_singularity(grouping.effects, mapping @ root)}. The estimates are valid, "
+                    "but the data support a simpler random term."
                 )
             )
     if layout.has_dispersion:
         notices += _dispersion_notices(problem, x)
-    return notices + _edge_notices(spec, problem, modes)
+    return notices + _edge_notices(spec, problem, modes) + _pure_group_notices(spec, problem)
+
+
+def _singularity(effects: list[str], root: Array) -> str:
+    """Why root root' is singular."""
+    spreads = np.linalg.norm(root, axis=1)
+    if zero := [name for name, spread in zip(effects, spreads, strict=True) if not spread]:
+        return f"the variance of {listing(zero)} is zero"
+    directions = root / spreads[:, None]
+    correlations = np.abs(np.triu(directions @ directions.T, 1))
+    if correlations.max() > 1 - 1e-14:
+        a, b = np.unravel_index(correlations.argmax(), correlations.shape)
+        return f"{effects[a]!r} and {effects[b]!r} are perfectly correlated (±1)"
+    return (
+        f"its {len(effects)} effects vary in only {np.linalg.matrix_rank(directions)} dimensions, "
+        "so one is a combination of the others"
+    )
 
 
 def _dispersion_notices(problem: Problem, x: Array) -> list[Warning]:
@@ -127,35 +171,45 @@ def _edge_notices(spec: Spec, problem: Problem, modes: list[Modes]) -> list[Warn
                 "set alpha above 0."
             )
         ]
-    if not link.unitless or (
-        extremes.min() > low + _NEAR_EDGE and extremes.max() < high - _NEAR_EDGE
-    ):
+    if not link.unitless:
         return []
-    fixed = problem.layout.is_fixed
-    covariance = positive_inverse(sum(map(information, modes), np.diag(problem._ridge)), fixed)[
-        np.ix_(fixed, fixed)
-    ]
-    count = 0
-    for own in modes:
-        mean = link.inverse(own.eta)
-        x = own.block.x[:, (mean < low + _NEAR_EDGE) | (mean > high - _NEAR_EDGE)]
-        count += int((((covariance @ x) * x).sum(0) > _UNDETERMINED_VARIANCE).sum())
-    if not count:
+    if (separation := find_separation(problem, modes)) is None:
         return []
-    values, vectors = np.linalg.eigh(covariance)
-    basis = problem._scaling.basis
-    loose = np.abs(
-        basis @ vectors[:, values > min(1.0, values[-1] / 2) * max(1.0, values[-1] * 1e-3)]
-    ).max(1)
-    loose /= np.maximum(np.linalg.norm(basis, axis=1), 1e-300)
-    loose[0] *= 1e-3 if problem._scaling.has_intercept else 1  # it absorbs the columns' centres
-    names = [
-        name for name, size in zip(spec.fixed.names, loose, strict=True) if size > 0.2 * loose.max()
-    ]
+    slopes = problem._scaling.uncentred(problem._scaling.basis)
+    moved = np.abs(slopes @ separation.directions).max(1) > 1e-6 * np.linalg.norm(slopes, axis=1)
+    names = [name for name, moves in zip(spec.fixed.names, moved, strict=True) if moves]
+    remedy = (
+        "no alpha helps, as the intercept is not penalised"
+        if separation.n_rows == len(problem.whole.y) and np.ptp(problem.whole.y) == 0
+        else "for finite coefficients set alpha above 0, or drop those terms"
+    )
     return [
         SeparationWarning(
-            f"Separation: the fitted means of {count} rows tend to the edge of their range, so "
-            f"{listing(names)} have no finite estimate. Predictions are usable; for finite "
-            "coefficients set alpha above 0, or drop those terms."
+            f"Separation: the fitted means of {separation.n_rows} rows tend to the edge of their "
+            f"range, so {listing(names)} have no finite estimate. Predictions are usable; {remedy}."
         )
     ]
+
+
+def _pure_group_notices(spec: Spec, problem: Problem) -> list[Warning]:
+    """Groups that each lie wholly on one edge or the other push their variance without bound."""
+    whole, (low, high) = problem.whole, problem.family.mean_range
+    first_rows = whole.y[:1000]
+    if not (np.isfinite(high) and ((first_rows == low) | (first_rows == high)).all()):
+        return []
+    notices: list[Warning] = []
+    for grouping, factor in zip(spec.groupings, whole.factors, strict=True):
+        codes = factor.codes
+        if factor.n_levels == len(codes) or factor.columns[0] is not None:
+            continue
+        a_value = np.empty(factor.n_levels)
+        a_value[codes] = whole.y
+        if np.ptp(a_value) == high - low and (a_value[codes] == whole.y).all():
+            notices.append(
+                SeparationWarning(
+                    f"Separation by groups: the response never varies within a level of "
+                    f"{grouping.name!r}, so the data set no upper bound on its variance. Fit one "
+                    "row for each level, without that term."
+                )
+            )
+    return notices

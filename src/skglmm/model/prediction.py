@@ -14,8 +14,8 @@ from .._taylor import derivatives
 from ..distributions import ConjugateLaw, Law, Normal
 from ..exceptions import PredictionWarning
 from ..formula.response import read_sizes
-from ..formula.table import Table
 from ..links import Identity, Log
+from ..tables.table import Table
 from .fitted import Model
 
 _CHUNK_CELLS = 2**20
@@ -42,6 +42,7 @@ class Prediction:
         self.model, self.table, spec = model, table, model.spec
         strict = handle_unknown == "error"
         self._has_effects = random_effects != "zero"
+        self._is_conditional = random_effects == "conditional"
         self._integrates = random_effects == "marginal" or handle_unknown != "zero"
         values = spec.values(table, strict, with_slopes=self._has_effects)
         self._columns = spec.fixed.build(spec.variables, values)
@@ -104,14 +105,18 @@ class Prediction:
         known = self.codes[factor] >= 0
         return self.values[factor] if known.all() else self.values[factor] * known
 
+    def new_level(self, index: int) -> tuple[Law, Array]:
+        """The law and Λ of a term's effects on a level that is not known."""
+        model, term = self.model, self.model.spec.terms[index]
+        law, stretch = model.updated_laws[index] if self._is_conditional else (model.laws[index], 1)
+        return law, stretch * model.roots[term.factor][term.span, term.span]
+
     @cached_property
     def unknown(self) -> list[Unknown]:
         model, found = self.model, []
-        for term, law in zip(
-            model.spec.terms if self._has_effects else [], model.laws, strict=False
-        ):
+        for index, term in enumerate(model.spec.terms if self._has_effects else []):
             if (missing := self.codes[term.factor] < 0).any():
-                root = model.roots[term.factor][term.span, term.span]
+                law, root = self.new_level(index)
                 scale = (
                     np.linalg.norm(root.T @ self.values[term.factor][term.span], axis=0) * missing
                 )
@@ -203,8 +208,7 @@ class Prediction:
 
     def inner_mean(self) -> Array:
         """`mean`, kept off the edges of its range so that logarithms are finite."""
-        low, high = self.model.family.mean_range
-        return np.clip(self.mean(), low + 1e-150, high - 1e-16)
+        return self.model.inside_range(self.mean())
 
     def estimation_variance(self, fixed_scales: bool = False) -> Array:
         """The error variance of eta, from the parameters and known effects jointly."""
@@ -240,6 +244,17 @@ class Prediction:
 
     def eta_std(self) -> Array:
         return np.sqrt(self.estimation_variance() + self.unknown_variance())
+
+    def eta_quantiles(self, scores: Array) -> Array:
+        """The quantiles of each row's linear predictor, at these normal scores."""
+        if self.is_normal:
+            return self.eta[:, None] + np.outer(self.eta_std(), scores)
+        noise = np.sqrt(self.estimation_variance())
+        quantiles, is_new = self.eta[:, None] + np.outer(noise, scores), self.is_new[:, None]
+        for rows, eta in self.scenarios(noise):
+            mixed = np.quantile(eta, special.ndtr(scores), axis=1).T
+            quantiles[rows] = np.where(is_new[rows], mixed, quantiles[rows])
+        return quantiles
 
     def mean_std(self) -> Array:
         """The delta method for what was estimated, and the exact spread over unknown effects."""

@@ -18,20 +18,23 @@ from ..engine.design import Term
 from ..engine.layout import Layout
 from ..engine.posterior import Posterior
 from ..engine.scaling import Scaling
+from ..formula.groupings import Grouping
 from ..formula.matrix import Matrix
-from ..formula.spec import Grouping, Spec
+from ..formula.spec import Spec
+from ..formula.syntax import Node
 from ..formula.variables import Variable
+from . import format_1
 from .fitted import Model
 
-FORMAT = 1
+FORMAT = 2
 _TAG = "__record__"
 _RECORDS: dict[str, Any] = {
-    "grouping": Grouping, "layout": Layout, "matrix": Matrix, "model": Model,
+    "grouping": Grouping, "layout": Layout, "matrix": Matrix, "model": Model, "node": Node,
     "posterior": Posterior, "scaling": Scaling, "spec": Spec, "term": Term, "variable": Variable,
 }  # fmt: skip
 _TAGS = {record: tag for tag, record in _RECORDS.items()}
 # Each step rewrites the stored attributes of its format as those of the next.
-_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {1: format_1.migrate}
 
 
 def dump(attributes: dict[str, Any]) -> dict[str, Any]:
@@ -53,9 +56,7 @@ def load(stored: dict[str, Any]) -> dict[str, Any]:
 def _plain(value: Any) -> Any:
     kind = type(value)
     if kind in _TAGS:
-        names = (
-            value._fields if kind is Term else [field.name for field in dataclasses.fields(value)]
-        )
+        names = getattr(kind, "_fields", None) or [f.name for f in dataclasses.fields(value)]
         return {_TAG: _TAGS[kind], **{name: _plain(getattr(value, name)) for name in names}}
     if isinstance(value, Component) and _is_importable(kind):
         # By name, so that a missing plugin can be reported as one.

@@ -13,9 +13,9 @@ from ..engine import Problem
 from ..estimators import GLMMRegressor
 from ..exceptions import GLMMWarning
 from ..families import Family
-from ..formula.table import Table
 from ..links import Link
 from ..model.fitting import prepare
+from ..tables.table import Table
 
 _FORMULA = "y ~ x + (1 | g)"
 _SLOPE, _SD = 0.3, 0.4

@@ -1,10 +1,12 @@
 """The levels of a factor, and how later values are matched to them."""
 
 import datetime
+import re
+import unicodedata
 from collections import defaultdict
 from contextlib import suppress
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +16,10 @@ from .._cache import cached_property
 from .._suggest import listing
 from ..exceptions import DataWarning
 from .column import MISSING_MARKS, Column
+from .vectors import as_array
+
+_INVISIBLE = re.compile("[\u00ad\u200b-\u200f\u2060\ufeff]")
+_SPACES = re.compile(r"((?<=\d) (?=\d))| ")
 
 
 class Levels:
@@ -65,22 +71,31 @@ class Levels:
     def _date_keys(self) -> dict[str, int]:
         return {_key(value, True): code for code, value in enumerate(self.values)}
 
+    def code(self, value: Any) -> int:
+        """One value's code; -1 if it is not a level."""
+        return int(self.locate(np.array([value], dtype=object))[0])
+
     def labels(self) -> list[str]:
         return [_text(value) for value in self.values]
 
     def doubts(self, label: str) -> list[Warning]:
-        """Warnings about levels that look like typing errors or marks for a missing value."""
+        """Warnings about levels that look like typing errors, missing values or rounded ids."""
+        if self.values.dtype.kind == "f" and _loses_digits(self.values, self.values.dtype):
+            return [
+                DataWarning(
+                    f"{label} holds its levels as {self.values.dtype}, which rounds ids this "
+                    "large, so some may have merged. Read them as integers or text."
+                )
+            ]
         if self.values.dtype != object:
             return []
-        alike = defaultdict(list)
-        for value in self.values:
-            alike[value.strip().casefold()].append(value)
         doubts: list[Warning] = []
-        if twins := [value for values in alike.values() if len(values) > 1 for value in values]:
+        alike = self._by_appearance
+        if twins := self.twins():
             doubts.append(
                 DataWarning(
-                    f"{label} has levels that differ only by case or surrounding spaces, and are "
-                    f"kept apart: {listing(twins)}."
+                    f"{label} has levels that differ only by case, spaces or Unicode form, and "
+                    f"are kept apart: {twins}."
                 )
             )
         marks = [value for mark in sorted(MISSING_MARKS - {"-"}) for value in alike.get(mark, [])]
@@ -93,10 +108,74 @@ class Levels:
             )
         return doubts
 
+    @cached_property
+    def _by_appearance(self) -> dict[str, list[str]]:
+        alike = defaultdict(list)
+        for label in self.values if self.values.dtype == object else self.labels():
+            alike[_appearance(label)].append(label)
+        return alike
+
+    def twins(self) -> str:
+        """A list of the levels that look alike; empty if none do."""
+        twins = [text for texts in self._by_appearance.values() if len(texts) > 1 for text in texts]
+        return listing(_Shown(text) for text in twins) if twins else ""
+
+    def retyped(self, values: Any, codes: Array) -> str:
+        """A sentence on `values` that were probably known levels once; empty if there are none.
+
+        `codes` are what `locate` gave for them.
+        """
+        known, dtype = self.values, getattr(values.dtype, "numpy_dtype", values.dtype)
+        if dtype.kind == "f" and known.dtype.kind in "iu" and _loses_digits(known, dtype):
+            return (
+                f"Its levels are now {dtype}, which rounds ids this large, so rows may be given "
+                "to the wrong level. Pass them as integers or text."
+            )
+        if codes.min() >= 0:
+            return ""
+        new = _factorize(values[codes < 0])[1]
+        pairs = []
+        if new.dtype == object:
+            alike = ((text, self._by_appearance.get(_appearance(text))) for text in new)
+            pairs = [(text, found[0]) for text, found in alike if found]
+        elif new.dtype.kind == known.dtype.kind == "f":
+            narrow, narrow_known = new.astype(np.float32), known.astype(np.float32)
+            if known.dtype == np.float32 or ((narrow == new) & (new % 1 != 0)).any():
+                _, own, other = np.intersect1d(narrow, narrow_known, return_indices=True)
+                pairs = list(zip(new[own].tolist(), known[other].tolist(), strict=True))
+        if not pairs:
+            return ""
+        shown = ", ".join(f"{_Shown(a)!r} (known: {_Shown(b)!r})" for a, b in pairs[:4])
+        cause = "case, spaces or Unicode form" if new.dtype == object else "rounding to float32"
+        return f"{len(pairs)} new levels differ from known ones only by {cause}: {shown}."
+
+
+class _Shown(NamedTuple):
+    """A label whose repr reveals the accents that are separate characters."""
+
+    value: Any
+
+    def __repr__(self) -> str:
+        is_plain = not isinstance(self.value, str) or unicodedata.is_normalized("NFC", self.value)
+        return repr(self.value) if is_plain else ascii(self.value)
+
+
+def _loses_digits(values: Array, dtype: Any) -> bool:
+    """Whether floats of this type skip some whole numbers as large as these."""
+    return bool(np.abs(values).max() >= 2 ** (np.finfo(dtype).nmant + 1))
+
+
+def _appearance(text: str) -> str:
+    """Text without its case, spaces and Unicode form. A space between digits counts."""
+    if text.isascii() and " " not in text and text.isprintable():
+        return text.lower()
+    text = _INVISIBLE.sub("", unicodedata.normalize("NFKC", text)).casefold()
+    return _SPACES.sub(r"\1", " ".join(text.split()))
+
 
 def _factorize(values: Any) -> tuple[Array, Array]:
     """Codes (-1 for missing) and the distinct values, as a plain array."""
-    if isinstance(values, np.ndarray) and values.dtype.kind == "i":
+    if isinstance(values, np.ndarray) and values.dtype.kind == "i" and len(values):
         low = int(values.min())
         if int(values.max()) - low < 4 * len(values):
             shifted = values.astype(np.intp) - low
@@ -118,7 +197,7 @@ def _factorize(values: Any) -> tuple[Array, Array]:
         )
         inferred = pd.api.types.infer_dtype(uniques)
         if inferred in ("integer", "floating", "mixed-integer-float", "boolean"):
-            uniques = np.array(uniques.tolist())
+            uniques = as_array(uniques.tolist())
         if uniques.dtype == object and inferred != "string":
             merged, uniques = pd.factorize(np.array([*map(_text, uniques)], dtype=object))
             codes = np.append(merged, -1)[codes]

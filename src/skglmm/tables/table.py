@@ -1,10 +1,12 @@
 """The one place where a user's table is read."""
 
+import copy
 import re
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -12,25 +14,25 @@ from sklearn.utils import check_array
 
 from .._base import Array
 from .._suggest import listing, nearest
-from .column import Column, plain_values
+from .column import Column
+from .vectors import as_array, as_frame, as_vector
 
 
 class Table:
-    """Named columns of a pandas or polars frame, or of an array (x0, x1, …), by position."""
+    """Named columns of a frame or a dict, or of an array (x0, x1, …), by position."""
 
     def __init__(self, data: Any) -> None:
         if isinstance(data, Mapping) and not sparse.issparse(data):
-            data = pd.DataFrame({name: np.asarray(column) for name, column in data.items()})
-        elif hasattr(data, "column_names") and hasattr(data, "to_pandas"):  # an Arrow table
-            data = data.to_pandas()
+            data = _from_mapping(data)
         elif isinstance(data, np.ndarray) and data.dtype.names:
             data = pd.DataFrame(data)
-        if isinstance(data, pd.DataFrame):
+        self._frame = None if isinstance(data, pd.DataFrame) else _read_frame(data)
+        if self._frame is not None:
+            data, labels = self._frame.to_native(), self._frame.columns
+        elif isinstance(data, pd.DataFrame):
             labels = data.columns.tolist()
-        elif hasattr(data, "get_column"):
-            labels = list(data.columns)
         else:
-            data, labels = _as_array(data), []
+            data, labels = _checked_array(data), []
         self.data = data
         self.n_rows, self.n_columns = data.shape
         self.is_named = any(isinstance(label, str) for label in labels)
@@ -40,11 +42,7 @@ class Table:
         )
         self._rows: Array | None = None
         self._replaced: dict[str, Any] = {}
-        if len(self._positions) < self.n_columns:
-            repeated = [name for name, count in Counter(self.names).items() if count > 1]
-            raise ValueError(
-                f"X has repeated column names: {listing(repeated)}. Rename or drop the copies."
-            )
+        _check_names(self.names)
         if not self.n_rows:
             raise ValueError("X has no rows (0 samples); at least 1 is required.")
 
@@ -55,6 +53,12 @@ class Table:
     def keep(self, rows: Array) -> None:
         """Read only these rows from now on."""
         self._rows, self.n_rows = rows, len(rows)
+
+    def sample(self, count: int) -> "Table":
+        """About this many of the rows, evenly spread."""
+        table, rows = copy.copy(self), np.arange(0, self.n_rows, max(1, self.n_rows // count))
+        table.keep(rows if self._rows is None else self._rows[rows])
+        return table
 
     def replace(self, name: str, values: Any) -> None:
         self._replaced[name] = values
@@ -69,12 +73,12 @@ class Table:
             raise ValueError(f"The formula's column {name!r} is not in X. {self._hint(name)}")
         elif isinstance(self.data, np.ndarray):
             values = self.data[:, self._positions[name]]
-        elif isinstance(self.data, pd.DataFrame):
+        elif self._frame is not None:
+            values = self._frame[:, self._positions[name]]
+        else:
             by_name = self.has_feature_names and name in self.data.columns
             values = self.data[name] if by_name else self.data.iloc[:, self._positions[name]]
-        else:
-            values = self.data.to_series(self._positions[name])
-        values = plain_values(values)
+        values = as_vector(values)
         return Column(
             f"Column {name!r}", values if self._rows is None else values[self._rows], self._rows
         )
@@ -82,9 +86,10 @@ class Table:
     def _hint(self, name: str) -> str:
         if not self.is_named:
             return (
-                f"X has no column names, so its {self.n_columns} columns are x0, x1, …. After a "
-                "ColumnTransformer, call set_output(transform='pandas') on it and give it "
-                "verbose_feature_names_out=False."
+                f"X has no column names, so its {self.n_columns} columns are x0, x1, …. Wrappers "
+                "such as Bagging, AdaBoost, RFE and SequentialFeatureSelector drop the names: "
+                "write the formula in x0, x1, … for them. After a ColumnTransformer, call "
+                "set_output(transform='pandas') on it and give it verbose_feature_names_out=False."
             )
         for other in self.names:
             if other.endswith(f"__{name}"):
@@ -110,8 +115,30 @@ class Table:
         return nearest(name, self.names)
 
 
-def _as_array(data: Any) -> Array:
-    if isinstance(data, list | tuple):
-        kind = np.asarray(data, dtype=None if not data else object)
-        data = kind if any(isinstance(value, str) for value in kind.ravel()) else data
+def _check_names(names: list[str]) -> None:
+    if len(set(names)) < len(names):
+        repeated = [name for name, count in Counter(names).items() if count > 1]
+        raise ValueError(
+            f"X has repeated column names: {listing(repeated)}. Rename or drop the copies."
+        )
+
+
+def _read_frame(data: Any) -> nw.DataFrame[Any] | None:
+    try:
+        return as_frame(data)
+    except nw.exceptions.DuplicateError:
+        _check_names(data.schema.names)
+        raise
+
+
+def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
+    columns = {name: as_vector(values) for name, values in data.items()}
+    lengths = {name: len(values) for name, values in columns.items() if values.ndim}
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"The columns of X have different lengths: {lengths}.")
+    return pd.DataFrame(columns, copy=False)
+
+
+def _checked_array(data: Any) -> Array:
+    data = as_array(data) if isinstance(data, list | tuple) else data
     return check_array(data, dtype=None, ensure_all_finite=False, input_name="X")

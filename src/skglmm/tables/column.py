@@ -10,9 +10,23 @@ import pandas as pd
 
 from .._base import Array
 from .._suggest import listing
+from ..exceptions import DataWarning
+from .vectors import as_frame, as_vector
 
 MISSING_MARKS = {"", ".", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "missing"}
 _NUMBER_LIKE = re.compile(r"\s*[-+−(]?[$€£]?\s*\d*[\d.,'\s]*\d\.?([eE][-+]?\d+)?\s*[%$€£)]?\s*")
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DAY, _YEAR = r"(?:[0-2]?\d|3[01])(?:st|nd|rd|th)?", r"(?:1[89]|2[01])\d\d"
+_DATE_LIKE = re.compile(
+    rf"""\s*(?: {_YEAR} ([-/.]) (?:{_DAY}|{_MONTH}) \1 {_DAY}
+              | {_YEAR} [-/] (?:0[1-9]|1[0-2])
+              | {_DAY} ([-/.]) {_DAY} \2 {_YEAR}
+              | {_DAY} / {_DAY} / \d\d
+              | (?:{_DAY} [-\s/]?)? {_MONTH} [-\s/,]* (?:{_YEAR}|\d\d)
+              | {_MONTH} \s {_DAY} ,? \s {_YEAR} )
+        (?:[T\s] \d\d?:\d\d .*)? \s*""",
+    re.VERBOSE | re.IGNORECASE,
+)
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 
 
@@ -25,15 +39,11 @@ class Column:
     @classmethod
     def of(cls, label: str, values: Any, n_rows: int) -> "Column":
         """A vector that comes beside X."""
-        if (
-            hasattr(values, "to_series")
-            and not isinstance(values, pd.Index)
-            and values.shape[1] == 1
-        ):
-            values = values.to_series()
-        if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
-            values = values.iloc[:, 0]
-        values = plain_values(values)
+        if isinstance(values, pd.DataFrame):
+            values = values.iloc[:, 0] if values.shape[1] == 1 else values
+        elif (frame := as_frame(values)) is not None and frame.shape[1] == 1:
+            values = frame.get_column(frame.columns[0])
+        values = as_vector(values)
         if values.ndim == 2 and values.shape[1] == 1:
             values = values[:, 0]
         if values.ndim != 1:
@@ -67,6 +77,14 @@ class Column:
                 )
         return all(isinstance(value, Real | Decimal | np.bool_) for value in present)
 
+    @property
+    def is_boolean(self) -> bool:
+        if isinstance(self.values, pd.Categorical):
+            return False
+        if self.values.dtype == object:
+            return bool(pd.api.types.infer_dtype(self.values, skipna=True) == "boolean")
+        return bool(self.values.dtype.kind == "b")
+
     def numbers(self) -> Array:
         """The values as finite floats."""
         values = self.values
@@ -75,6 +93,7 @@ class Column:
         if values.dtype.kind == "c":
             raise ValueError(f"Complex data not supported: {self.label} is complex.")
         if not self.is_numeric:
+            self.require_present()
             self.check_is_label()
             raise ValueError(
                 f"{self.label} must hold numbers, but holds text such as {values[0]!r}."
@@ -105,46 +124,43 @@ class Column:
             f"{row} ({value}). {remedy}"
         )
 
-    def check_is_label(self) -> None:
-        """Refuse dates, and text that is mostly numbers, where a factor would be a misreading."""
+    def require_present(self) -> None:
+        remedy = "Rows are never dropped: remove or impute them."
+        self.require(~pd.isna(self.values), "is missing (NaN)", remedy)
+
+    def check_is_label(self) -> list[Warning]:
+        """Refuse dates, and text that is mostly numbers, where a factor would be a misreading.
+
+        Dates as text are a factor, and a doubt.
+        """
         if isinstance(self.values, pd.Categorical):
-            return
+            return []
         codes, uniques = pd.factorize(self.values)
-        inferred = pd.api.types.infer_dtype(uniques)
-        if inferred.startswith(("date", "time", "period")):
+        convert = "Convert it to a number, such as days since a start, or wrap it in C()"
+        if pd.api.types.infer_dtype(uniques).startswith(("date", "time", "period")):
             raise ValueError(
-                f"{self.label} holds dates or times. Convert it to a number, such as days since "
-                "a start, or wrap it in C() to treat it as a factor."
+                f"{self.label} holds dates or times. {convert} to treat it as a factor."
             )
         texts = [str(value) for value in uniques[:2000]]
         counts = np.bincount(codes[codes >= 0])[:2000]
-        is_number = np.array([bool(_NUMBER_LIKE.fullmatch(text[:50])) for text in texts], bool)
         is_mark = np.array([text.strip().lower() in MISSING_MARKS for text in texts], bool)
-        if is_number.any() and counts[is_number].sum() >= 0.8 * counts[~is_mark].sum():
+
+        def mostly(pattern: re.Pattern[str]) -> bool:
+            matches = np.array([bool(pattern.fullmatch(text[:50])) for text in texts], bool)
+            return bool(matches.any() and counts[matches].sum() >= 0.8 * counts[~is_mark].sum())
+
+        if mostly(_DATE_LIKE):
+            return [
+                DataWarning(
+                    f"{self.label} holds dates as text, such as {texts[0]!r}, so each is a level "
+                    f"of a factor. {convert} if that is meant."
+                )
+            ]
+        if mostly(_NUMBER_LIKE):
             odd = [text for text in texts if pd.isna(pd.to_numeric(text, errors="coerce"))]
             raise ValueError(
                 f"{self.label} is text that is nearly all numbers, such as "
                 f"{listing(odd or texts, most=3)}. Convert it to numbers (read_csv has decimal=, "
                 "thousands= and na_values=), or wrap it in C() to treat it as a factor."
             )
-
-
-def plain_values(values: Any) -> Any:
-    """A NumPy array or a pandas array, with no index."""
-    if hasattr(values, "to_list") and hasattr(values, "null_count"):  # polars
-        if type(values.dtype).__name__ == "Enum":
-            return pd.Categorical(values.to_list(), values.dtype.categories.to_list())
-        if type(values.dtype).__name__ == "Categorical":
-            return pd.Categorical(values.to_list())
-        return values.to_numpy()
-    if isinstance(values, pd.Series | pd.Index):
-        if isinstance(values.dtype, pd.SparseDtype):
-            return np.asarray(values)
-        values = values.values if isinstance(values.dtype, np.dtype) else values.array
-    if isinstance(values, pd.api.extensions.ExtensionArray):
-        is_arrow = isinstance(values.dtype, pd.ArrowDtype)
-        return np.asarray(values, dtype=object) if is_arrow and values.dtype.kind == "O" else values
-    if isinstance(values, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(values), np.array(None), values.data)
-    values = np.asarray(values)
-    return values.astype(object) if values.dtype.kind in "US" else values
+        return []

@@ -1,0 +1,112 @@
+"""Fits a formula to a table."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any
+
+from .. import _limits
+from .._base import Array
+from .._suggest import listing
+from ..engine.design import Design, Term
+from ..families import Family
+from ..tables.table import Table
+from .functions.bases import BASES
+from .groupings import Grouping
+from .matrix import Matrix
+from .probes import learn_domains
+from .r_coding import r_doubts
+from .response import Encoder, read_rows
+from .spec import Spec
+from .terms import ParsedFormula, parse_formula
+from .tokens import malformed
+from .variables import Variable
+
+_SAMPLE_ROWS = 1000
+
+
+def build_design(
+    formula: str | None,
+    table: Table,
+    y: Any,
+    sample_weight: Any,
+    family: Family,
+    encode: Encoder | None = None,
+    is_penalised: bool = False,
+) -> tuple[Spec, Design, list[Warning]]:
+    """`encode` is a classifier's. A penalised fit keeps the columns that repeat the intercept."""
+    parsed = parse_formula(formula, table.names)
+    doubts = parsed.doubts
+    response = _variables(parsed, parsed.response)
+    specials = {name: _variables(parsed, sources) for name, sources in parsed.specials.items()}
+    if encode and (specials["trials"] or len(response) == 2):
+        raise ValueError(
+            "A classifier has one label for each row. For trials() or cbind(), use "
+            "GLMMRegressor(family='binomial')."
+        )
+    rows = read_rows(response, specials, table, y, sample_weight, family, encode, doubts)
+    sources = dict.fromkeys(source for product in parsed.products for source in product)
+    variables = dict(zip(sources, _variables(parsed, sources), strict=True))
+    _check_size_of_bases(parsed, table)
+    values = {source: own.fit(table, rows.weight, doubts) for source, own in variables.items()}
+    fixed = Matrix.plan(parsed.fixed, variables, table.n_rows, keeps_bases=is_penalised)
+    doubts += r_doubts(parsed.fixed, variables)
+    groupings, codes, terms = _plan_groupings(parsed, variables, table)
+    if not fixed.names and not terms:
+        raise malformed("it leaves no term to fit; '1' is the intercept alone.")
+    spec = Spec(
+        response, specials, variables, fixed, groupings, terms, table.names, table.is_named, {}
+    )
+    design = spec.assemble(rows, values, codes, spec.offset(table, doubts))
+    spec.domains = learn_domains(spec.predictors, table)
+    return spec, design, list({str(doubt): doubt for doubt in doubts}.values())
+
+
+def _variables(parsed: ParsedFormula, sources: Iterable[str]) -> list[Variable]:
+    return [Variable(source, parsed.expressions[source]) for source in sources]
+
+
+def _check_size_of_bases(parsed: ParsedFormula, table: Table) -> None:
+    """A basis is large before any design is: learn its width from a few rows, and plan on that."""
+    if table.n_rows < 10 * _SAMPLE_ROWS:
+        return
+    sample, sources = table.sample(_SAMPLE_ROWS), {s for p in parsed.products for s in p}
+    variables = {variable.source: variable for variable in _variables(parsed, sources)}
+    for variable in variables.values():
+        variable.suffixes = [""]
+        if any(node.kind == "call" and node.text in BASES for node in variable.expression.walk()):
+            with suppress(ValueError):  # the whole table may be fine, or will say what is not
+                variable.fit(sample, 1.0, [])
+    Matrix.plan(list(dict.fromkeys(parsed.products)), variables, table.n_rows)
+
+
+def _plan_groupings(
+    parsed: ParsedFormula, variables: dict[str, Variable], table: Table
+) -> tuple[list[Grouping], list[Array], list[Term]]:
+    """Merge the terms that share a grouping factor, and put the largest factor first."""
+    found: dict[frozenset[str], tuple[Grouping, Array]] = {}
+    spans = []
+    for term in parsed.random:
+        if (key := frozenset(term.group)) not in found:
+            found[key] = Grouping.fit(_variables(parsed, term.group), table, parsed.doubts)
+        grouping, matrix = found[key][0], Matrix.plan(term.effects, variables, table.n_rows)
+        if repeated := [name for name in matrix.names if name in grouping.effects]:
+            raise malformed(
+                f"repeated random term: {listing(repeated)} varies by {grouping.name!r} twice. "
+                "Write each effect once, as in (1 | g) + (0 + x | g)."
+            )
+        start, width = len(grouping.effects), len(matrix.names)
+        if start + width > _limits.EFFECTS_PER_GROUP:
+            raise ValueError(
+                f"{start + width:,} effects vary by {grouping.name!r}; the limit is "
+                f"{_limits.EFFECTS_PER_GROUP}. For a factor f, use (1 | g:f) instead of (f | g)."
+            )
+        parsed.doubts += r_doubts(term.effects, variables, term.correlated)
+        grouping.matrices.append(matrix)
+        spans += (
+            [(key, start, width)]
+            if term.correlated
+            else [(key, start + j, 1) for j in range(width)]
+        )
+    order = sorted(found, key=lambda key: -found[key][0].n_levels * len(found[key][0].effects))
+    terms = [Term(order.index(key), start, width) for key, start, width in spans]
+    return [found[key][0] for key in order], [found[key][1] for key in order], terms

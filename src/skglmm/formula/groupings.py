@@ -1,0 +1,98 @@
+"""Grouping factors: their levels at fit, and the level of each new row."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .._base import Array
+from .._cache import cached_property
+from .._suggest import listing
+from ..exceptions import PredictionWarning
+from ..tables.table import Table
+from .matrix import Matrix
+from .values import Categorical
+from .variables import Variable
+
+
+@dataclass
+class Grouping:
+    """A grouping factor, perhaps an interaction, with every effect that varies by it."""
+
+    name: str
+    keys: list[Variable]
+    cells: Array | None  # for an interaction, each level's code in each key
+    matrices: list[Matrix]
+
+    @classmethod
+    def fit(
+        cls, keys: list[Variable], table: Table, doubts: list[Warning]
+    ) -> tuple["Grouping", Array]:
+        """The factor, as yet without effects, and each row's level."""
+        own = [key.fit_levels(Categorical(key.column(table, doubts)), doubts) for key in keys]
+        codes, cells = own[0], None
+        for key, more in zip(keys[1:], own[1:], strict=True):
+            _, first, codes = np.unique(
+                codes * len(key.known) + more, return_index=True, return_inverse=True
+            )
+            cells = np.array(own)[:, first]
+        return cls(":".join(key.name for key in keys), keys, cells, []), codes
+
+    @property
+    def effects(self) -> list[str]:
+        return [name for matrix in self.matrices for name in matrix.names]
+
+    @property
+    def n_levels(self) -> int:
+        return len(self.keys[0].known) if self.cells is None else self.cells.shape[1]
+
+    def index(self) -> pd.Index:
+        if self.cells is None:
+            return pd.Index(self.keys[0].levels, name=self.name)
+        levels = [key.known.values[codes] for key, codes in zip(self.keys, self.cells, strict=True)]
+        return pd.MultiIndex.from_arrays(levels, names=[key.name for key in self.keys])
+
+    @cached_property
+    def _steps(self) -> list[pd.Index]:
+        """The known combinations of the first two keys, the first three, and so on."""
+        assert self.cells is not None
+        codes, steps = self.cells[0], []
+        for key, own in zip(self.keys[1:], self.cells[1:], strict=True):
+            known, codes = np.unique(codes * len(key.known) + own, return_inverse=True)
+            steps.append(pd.Index(known))
+        return steps
+
+    def locate(self, table: Table, unseen_is_error: bool) -> Array:
+        """Each row's level; -1 if it is missing or new."""
+        columns = [key.column(table) for key in self.keys]
+        own = [key.known.locate(c.values) for key, c in zip(self.keys, columns, strict=True)]
+        codes = own[0]
+        for index, (key, more) in enumerate(zip(self.keys[1:], own[1:], strict=True)):
+            pairs = np.where((codes < 0) | (more < 0), -1, codes * len(key.known) + more)
+            codes = self._steps[index].get_indexer(pairs)
+        doubts = "".join(
+            f" {column.label}: {sentence}"
+            for key, column, found in zip(self.keys, columns, own, strict=True)
+            if (sentence := key.known.retyped(column.values, found))
+        )
+        if unseen_is_error and codes.min() < 0:
+            rows = np.flatnonzero(codes < 0)[:100]
+            unseen = dict.fromkeys(":".join(str(c.values[row]) for c in columns) for row in rows)
+            raise ValueError(
+                f"The grouping factor {self.name!r} has levels that are missing or were not seen "
+                f"in fit: {listing(unseen)}.{doubts} Set handle_unknown='marginal' to integrate "
+                "them out."
+            )
+        if doubts:
+            message = f"{doubts} A level that matches no known one is predicted as a new group."
+            warnings.warn(message.strip(), PredictionWarning, stacklevel=2)
+        return codes
+
+    def identities(self, table: Table) -> Array:
+        """Codes that are equal where rows share a level, seen or not; missing ones stand alone."""
+        if not all(name in table for key in self.keys for name in key.column_names):
+            return np.arange(table.n_rows)
+        codes = np.array([pd.factorize(key.column(table).values)[0] for key in self.keys])
+        alone = np.where((codes < 0).any(0), np.arange(1, table.n_rows + 1), 0)
+        return np.unique(np.vstack([codes, alone]), axis=1, return_inverse=True)[1].ravel()

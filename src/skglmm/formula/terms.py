@@ -1,0 +1,281 @@
+"""A formula's tree as a response, fixed terms and random terms, by R's and lme4's algebra."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from .. import _limits
+from .._suggest import nearest
+from ..exceptions import DataWarning
+from .names import columns_of, function_of, resolve
+from .syntax import COMPARISONS, Node, parse
+from .tokens import malformed
+
+SPECIALS = ("offset", "trials", "weights")
+
+# A product of variables, each given by its source text. The empty product is the intercept.
+Product = tuple[str, ...]
+# Distinct products in order. Each keeps the order in which its variables were first written.
+_Sum = dict[frozenset[str], Product]
+
+
+class RandomTerm(NamedTuple):
+    group: Product
+    effects: list[Product]
+    correlated: bool
+
+
+@dataclass
+class ParsedFormula:
+    columns: Sequence[str]  # of the table
+    expressions: dict[str, Node] = field(default_factory=dict)  # of every variable, by source
+    response: list[str] = field(default_factory=list)  # two for cbind()
+    fixed: list[Product] = field(default_factory=list)
+    random: list[RandomTerm] = field(default_factory=list)
+    specials: dict[str, list[str]] = field(default_factory=lambda: {name: [] for name in SPECIALS})
+    doubts: list[Warning] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self._known = set(self.columns)
+
+    def variable(self, node: Node) -> str:
+        """Record the node as a variable, and return its source."""
+        if (source := str(node)) not in self.expressions:
+            self.expressions[source] = resolve(node, self._known)
+        return source
+
+    def columns_of(self, sources: Iterable[str]) -> set[str]:
+        return {name for source in sources for name in columns_of(self.expressions[source])}
+
+    @property
+    def products(self) -> list[Product]:
+        """The fixed terms and the effects of the random ones."""
+        return [*self.fixed, *(effect for term in self.random for effect in term.effects)]
+
+
+def parse_formula(text: str | None, columns: Sequence[str]) -> ParsedFormula:
+    """`columns` are the table's, which '.' stands for."""
+    tree, parsed = parse("." if text is None else text), ParsedFormula(columns)
+    if sum(node.operators.count("~") + (node[:2] == ("prefix", "~")) for node in tree.walk()) > 1:
+        raise malformed("it has more than one '~'.")
+    if tree.is_chain_of("~") or tree[:2] == ("prefix", "~"):
+        *left, tree = tree.children
+        parsed.response = [parsed.variable(part) for side in left for part in _responses(side)]
+    bars = []
+    for summand in (separate := _separate_summands(tree)):
+        if summand.kind == "call":
+            _add_special(summand, parsed)
+        else:
+            bars.append((summand, _groups(summand, parsed)))
+    for name in ("trials", "weights"):
+        if len(parsed.specials[name]) + (name == "trials" and len(parsed.response) == 2) > 1:
+            raise malformed(f"the {name} are given more than once.")
+    taken = parsed.columns_of(parsed.expressions)
+    others = [name for name in columns if name not in taken]
+    parsed.fixed = _Algebra(parsed, others, separate).terms(tree)
+    for bar, groups in bars:
+        if not (effects := _Algebra(parsed, others).terms(bar.children[0])):
+            raise malformed(f"the random term with effects '{bar.children[0]}' has none left.")
+        parsed.random += [RandomTerm(group, effects, bar.is_chain_of("|")) for group in groups]
+    _check_response_is_no_predictor(parsed)
+    return parsed
+
+
+def _responses(node: Node) -> list[Node]:
+    if function_of(node) != "cbind":
+        return [node]
+    if len(node.children) != 2:
+        raise malformed("cbind() takes two columns: successes and failures.")
+    return [part.children[0] if part.kind == "keyword" else part for part in node.children]
+
+
+def _separate_summands(node: Node) -> list[Node]:
+    """The random terms and special terms that are added to the formula."""
+    inner = node.unwrapped()
+    if function_of(inner) in SPECIALS or (inner is not node and inner.is_chain_of("|", "||")):
+        return [inner]
+    if not inner.is_chain_of("+", "-"):
+        return _separate_summands(inner.children[0]) if inner[:2] == ("prefix", "+") else []
+    signed = zip(("+", *inner.operators), inner.children, strict=True)
+    return [found for sign, child in signed if sign == "+" for found in _separate_summands(child)]
+
+
+def _add_special(call: Node, parsed: ParsedFormula) -> None:
+    if len(call.children) != 1 or call.children[0].kind == "keyword":
+        raise malformed(f"{call.text}() needs a column, as its only argument.")
+    source, sources = parsed.variable(call.children[0]), parsed.specials[function_of(call)]
+    if source not in sources:
+        sources.append(source)
+
+
+def _groups(bar: Node, parsed: ParsedFormula) -> list[Product]:
+    if len(bar.children) != 2:
+        raise malformed(f"a random term is (effects | group), not ({bar}).")
+    group = bar.children[1]
+    if not _names_groups(group):
+        raise malformed(f"the group in ({bar}) must name columns, as in g, a:b or a/b.")
+    return _Algebra(parsed, []).terms(group)[1:]
+
+
+def _names_groups(node: Node) -> bool:
+    node = node.unwrapped()
+    if node.is_chain_of("+", "*", "/", ":", "%in%"):
+        return all(map(_names_groups, node.children))
+    return node.kind not in ("number", "dot") and "-" not in (node.text, *node.operators)
+
+
+def _check_response_is_no_predictor(parsed: ParsedFormula) -> None:
+    if len(parsed.response) != 1:
+        return
+    (source,) = parsed.response
+    if (source,) in parsed.fixed:
+        parsed.fixed.remove((source,))
+        parsed.doubts.append(
+            DataWarning(f"The response '{source}' is also on the right side, and is dropped there.")
+        )
+    own = parsed.columns_of([source])
+    leaks = (":".join(p) for p in parsed.products if len(own) == 1 and own <= parsed.columns_of(p))
+    if leak := next(leaks, None):
+        parsed.doubts.append(
+            DataWarning(f"The term '{leak}' is computed from the response, so it predicts itself.")
+        )
+
+
+class _Algebra:
+    """Expands one sum of terms. As in R, the last 0 or 1 anywhere in it decides the intercept."""
+
+    def __init__(
+        self, parsed: ParsedFormula, others: Sequence[str], skipped: Sequence[Node] = ()
+    ) -> None:
+        self._parsed, self._others, self._skipped = parsed, others, set(map(id, skipped))
+        self._has_intercept = True
+
+    def terms(self, node: Node) -> list[Product]:
+        """The distinct products: the intercept first, and then by degree."""
+        products = sorted(self._expand(node, True).values(), key=len)
+        return [(), *products] if self._has_intercept else products
+
+    def _expand(self, node: Node, is_added: bool) -> _Sum:
+        inner = node.unwrapped()
+        if id(inner) in self._skipped:
+            return {}
+        if inner.kind == "number" and inner.text in ("0", "1"):
+            self._has_intercept = (inner.text == "1") == is_added
+            return {}
+        if inner.kind == "dot":
+            return _sum((self._parsed.variable(Node("quoted", name)),) for name in self._others)
+        if inner.kind == "prefix" and inner.text in ("+", "-"):
+            terms = self._expand(inner.children[0], is_added == (inner.text == "+"))
+            return terms if inner.text == "+" else {}
+        if inner.is_chain_of("+", "-"):
+            return self._add(inner, is_added)
+        if inner.is_chain_of("^", "**"):
+            return self._raise(inner, is_added)
+        if inner.is_chain_of("*", "/", ":", "%in%"):
+            return self._multiply(inner, is_added)
+        _check_is_variable(inner, is_bracketed=inner is not node)
+        source = self._parsed.variable(inner)
+        if not is_added and inner.kind in ("name", "quoted"):
+            self._check_removed(inner.text, source)
+        return _sum([(source,)])
+
+    def _check_removed(self, name: str, source: str) -> None:
+        if name not in self._parsed.columns and source not in self._parsed.response:
+            self._parsed.doubts.append(
+                DataWarning(
+                    f"The formula removes {name!r}, which is not in X. "
+                    + nearest(name, self._parsed.columns)
+                )
+            )
+
+    def _add(self, chain: Node, is_added: bool) -> _Sum:
+        total: _Sum = {}
+        for sign, child in zip(("+", *chain.operators), chain.children, strict=True):
+            for key, product in self._expand(child, is_added == (sign == "+")).items():
+                if sign == "+":
+                    total.setdefault(key, product)
+                else:
+                    total.pop(key, None)
+            _check_count(len(total))
+        return total
+
+    def _raise(self, chain: Node, is_added: bool) -> _Sum:
+        power = str(chain.children[1].unwrapped())
+        if not (power.isascii() and power.isdigit() and int(power)):
+            raise _invalid(chain)
+        total = base = self._expand(chain.children[0], is_added)
+        for _ in range(min(int(power), len(base)) - 1):
+            total = _sum(_interactions(total.values(), base.values()))
+        return total
+
+    def _multiply(self, chain: Node, is_added: bool) -> _Sum:
+        total = self._side(chain.children[0], is_added)
+        for symbol, child in zip(chain.operators, chain.children[1:], strict=True):
+            left, right = list(total.values()), list(self._side(child, is_added).values())
+            if not any(left) and symbol in "*/" or symbol == ":" and [()] in (left, right):
+                self._parsed.doubts.append(
+                    DataWarning(
+                        f"In '{chain}', one side of {symbol!r} has no variable, so it means the "
+                        "other side. R drops both. Put arithmetic in I()."
+                    )
+                )
+            if symbol == ":":
+                total = _sum(_interactions(left, right))
+            elif symbol == "*":
+                total = _sum([*left, *right, *_interactions(left, right)])
+            elif symbol == "/":
+                total = _sum([*left, *_interactions([_joined(left)], right)])
+            else:
+                total = _sum(_interactions([_joined(right)], left))
+        total.pop(frozenset(), None)
+        return total
+
+    def _side(self, node: Node, is_added: bool) -> _Sum:
+        """One side of a product, where a number alone is the empty product."""
+        terms = self._expand(node, is_added)
+        return _sum([()]) if node.unwrapped().kind == "number" else terms
+
+
+def _check_is_variable(node: Node, is_bracketed: bool) -> None:
+    if node.is_chain_of("|", "||"):
+        raise malformed(
+            "a random term stands alone in its own brackets, as in 'x + (1 | g)'; it cannot be "
+            "bare, nested, subtracted or part of an interaction."
+        )
+    if function_of(node) in (*SPECIALS, "cbind"):
+        raise malformed(f"{node.text}() must stand alone as a term, outside the random terms.")
+    # Without brackets, a condition would swallow the terms beside it.
+    is_condition = node.is_chain_of("&", *COMPARISONS) or node[:2] == ("prefix", "!")
+    is_plain = node.kind in ("name", "quoted", "call") or node.is_chain_of("%%", "%/%")
+    if not (is_plain or (is_condition and is_bracketed)):
+        raise _invalid(node)
+
+
+def _invalid(node: Node) -> ValueError:
+    return malformed(f"'{node}' is not a valid term. Put arithmetic and conditions in I().")
+
+
+def _joined(products: Iterable[Product]) -> Product:
+    return tuple(dict.fromkeys(source for product in products for source in product))
+
+
+def _interactions(left: Iterable[Product], right: Iterable[Product]) -> Iterable[Product]:
+    left, right = list(left), list(right)
+    _check_count(len(left) * len(right) // 20)  # the work, even if most of them coincide
+    return (_joined([a, b]) for a in left for b in right)
+
+
+def _sum(products: Iterable[Product]) -> _Sum:
+    total: _Sum = {}
+    for product in products:
+        total.setdefault(frozenset(product), product)
+        _check_count(len(total))
+    return total
+
+
+def _check_count(count: int) -> None:
+    if count > _limits.EXPANDED_TERMS:
+        raise ValueError(
+            f"The formula expands past the limit of {_limits.EXPANDED_TERMS:,} terms. Lower the "
+            "order of its interactions."
+        )

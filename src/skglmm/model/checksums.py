@@ -1,0 +1,60 @@
+"""Sums over the rows that tell whether two fits saw the same data, whatever the rows' order."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from .._base import Array, Numeric
+from ..engine.design import Design
+from ..formula.spec import Spec
+
+# Each is a pair: the sum, and the size of its terms, on which its rounding depends.
+Checksums = dict[str, Array]
+
+
+def checksums_of(spec: Spec, design: Design) -> Checksums:
+    """Each part of the design is summed against the response, which ties the two together."""
+    y, weight = design.y, design.weight
+    weighted = y * weight if np.ndim(weight) else y
+    count = float(weight.sum()) if np.ndim(weight) else len(y)
+    sizes = float(np.sum(design.size * weight)) * (1 if np.ndim(design.size * weight) else len(y))
+    total, squares = float(weighted.sum()), float(weighted @ y)
+    sums = {
+        "rows": np.array([count, count]),
+        "sizes": np.array([sizes, sizes]),
+        "y": np.array([total, np.sqrt(count * squares)]),
+        "y squared": np.array([squares, squares]),
+    }
+    lengths = float(np.linalg.norm(weighted)), float(np.sqrt(np.sum(weight * weight)))
+
+    def add(key: str, values: Numeric) -> None:
+        if np.ndim(values) and key not in sums:
+            length = np.linalg.norm(values)
+            sums[key] = np.array([values @ weighted, length * lengths[0]])
+            # Rows with y = 0 count here.
+            plain = values @ weight if np.ndim(weight) else values.sum()
+            sums[f"{key} alone"] = np.array([plain, length * max(lengths[1], len(y) ** 0.5)])
+
+    add(f"weights({_sources(spec, 'weights')})", design.size)
+    add(f"offset({_sources(spec, 'offset')})", design.offset)
+    for name, column in zip(spec.fixed.names, design.columns, strict=True):
+        add(f"column {name}", column)
+    for grouping, factor in zip(spec.groupings, design.factors, strict=True):
+        by_level = np.bincount(factor.codes, weighted + weight * (0.618 - total / count))
+        sums[f"groups of {grouping.name}"] = np.array([1, 1e5]) * (by_level @ by_level)
+        for name, column in zip(grouping.effects, factor.columns, strict=True):
+            add(f"column {name}", column)
+    return sums
+
+
+def _sources(spec: Spec, special: str) -> str:
+    return " + ".join(sorted(variable.source for variable in spec.specials[special]))
+
+
+def differences(a: Mapping[str, Array], b: Mapping[str, Array]) -> list[str]:
+    """What both have, with different values."""
+    return [
+        key.removesuffix(" alone")
+        for key in a
+        if key in b and abs(a[key][0] - b[key][0]) > 1e-11 * (abs(a[key][1]) + abs(b[key][1]))
+    ]

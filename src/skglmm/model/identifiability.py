@@ -1,0 +1,75 @@
+"""Whether the design can tell the variance components apart.
+
+The covariance of the linear predictor is Σ θᵢ Vᵢ. The θ are identifiable if the Vᵢ, with the fixed
+effects projected out, are linearly independent, which their products with random vectors show.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base import Array
+from ..engine import Problem
+from ..engine.block import rows_of
+
+_FIRST_ROWS = 1000
+_ZERO = 1e-6
+
+
+class Confusion(NamedTuple):
+    """Changes of the covariances that no data could show."""
+
+    changes: list[Array]  # by factor: (change, effect, effect), of the standardised effects
+    involves_rows: bool  # whether a row's own variance changes with them
+
+
+def find_confusion(problem: Problem) -> Confusion | None:
+    if not problem.whole.factors:
+        return None
+    # What some rows tell apart, all do. The last ones are in the largest groups.
+    confusion = _confusion(problem, slice(-_FIRST_ROWS, None))
+    if confusion is None or len(problem.whole.y) <= _FIRST_ROWS:
+        return confusion
+    return _confusion(problem, slice(None))
+
+
+def _own_variance(problem: Problem, rows: slice) -> Array | float | None:
+    """The pattern of a row's own variance, if a random term could pass for it."""
+    whole, family = problem.whole, problem.family
+    if family.is_linear(problem.link) and np.max(whole.weight) <= 1:
+        return 1 / rows_of(whole.size, rows)
+    is_binary = family.takes_trials and np.max(whole.size * whole.weight) <= 1
+    return 1.0 if is_binary else None
+
+
+def _confusion(problem: Problem, rows: slice) -> Confusion | None:
+    whole, entries = problem.whole, problem.layout.entries
+    x = whole.x[:, rows][problem._ridge[problem.layout.is_fixed] == 0]
+    values, vectors = np.linalg.eigh(x @ x.T)
+    kept = values > 1e-11 * values.max(initial=0)
+    x = (vectors[:, kept] / np.sqrt(values[kept])).T @ x
+    n_probes = 2 + 2 * len(entries) // max(x.shape[1] - len(x), 1)
+    probes = np.random.default_rng(0).standard_normal((n_probes, x.shape[1]))
+    probes -= probes @ x.T @ x
+    images, sizes = [], []
+    for index, factor in enumerate(whole.factors):
+        codes = factor.codes[rows]
+        z = [1.0 if column is None else column[rows] for column in factor.columns]
+        sums = [np.array([np.bincount(codes, p * own)[codes] for p in probes]) for own in z]
+        for a, b in (entry[1:] for entry in entries if entry[0] == index):
+            images.append((index, a, b, z[a] * sums[b] + z[b] * sums[a] * (a != b)))
+            sizes.append(np.sqrt(np.sum((z[a] * z[b]) ** 2 + 0.0 * codes) * n_probes))
+    flat = np.array([image for *_, image in images])
+    if (own := _own_variance(problem, rows)) is not None and x.shape[1] > len(x):
+        flat = np.concatenate([flat, [own * probes]])
+        sizes.append(0.0)
+    sizes = np.maximum(np.maximum(sizes, np.linalg.norm(flat, axis=(1, 2))), 1e-300)
+    flat = (flat - flat @ x.T @ x).reshape(len(flat), -1) / sizes[:, None]
+    values, vectors = np.linalg.eigh(flat @ flat.T)
+    if not (null := vectors[:, values < _ZERO**2]).size:
+        return None
+    null = np.where(np.abs(null) > 1e-4, null, 0.0) / np.where(sizes > 1e-300, sizes, 1.0)[:, None]
+    changes = [np.zeros((null.shape[1], f.n_effects, f.n_effects)) for f in whole.factors]
+    for (index, a, b, _), change in zip(images, null, strict=False):
+        changes[index][:, a, b] = changes[index][:, b, a] = change
+    return Confusion(changes, bool(null[len(images) :].any()))

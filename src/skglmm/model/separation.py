@@ -1,0 +1,77 @@
+"""Separation: a direction of the coefficients along which no row's likelihood ever falls."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linprog
+
+from .._base import Array
+from ..engine import Modes, Problem
+
+_NEAR_EDGE = 2e-3
+_ZERO = 1e-7
+
+
+class Separation(NamedTuple):
+    n_rows: int
+    directions: Array  # of the standardised β, by (coefficient, direction), that no other row fixes
+
+
+def find_separation(problem: Problem, modes: list[Modes]) -> Separation | None:
+    """The fit shows which rows may be separated, and the design alone decides whether they are.
+
+    Such a direction moves some responses' predictors towards the edge that they lie on, and
+    leaves those of all other rows in place.
+    """
+    (low, high), link = problem.family.mean_range, problem.link
+    free = problem._ridge[problem.layout.is_fixed] == 0
+    extremes = link.inverse(np.array([(own.eta.min(), own.eta.max()) for own in modes]))
+    if extremes.min() > low + _NEAR_EDGE and extremes.max() < high - _NEAR_EDGE:
+        return None
+    sides = []
+    for own in modes:
+        mean, y = link.inverse(own.eta), own.block.y
+        at_low, at_high = (
+            (y == low) & (mean < low + _NEAR_EDGE),
+            (y == high) & (mean > high - _NEAR_EDGE),
+        )
+        sides.append(at_high * 1.0 - at_low)
+    if not free.any() or not any(side.any() for side in sides):
+        return None
+    pairs = [(own.block.x[free], side) for own, side in zip(modes, sides, strict=True)]
+    others = sum((x * (side == 0)) @ x.T for x, side in pairs)
+    if not (loose := _null_space(others)).size:
+        return None
+    suspects = np.hstack([x[:, side != 0] * side[side != 0] for x, side in pairs])
+    rising = np.sign(np.diff(link.inverse(np.array([0.5, 1.0]))))
+    estimate = rising * problem.layout.fixed(modes[0].setting.x)[free]
+    separated = _separated(suspects.T @ loose, estimate @ loose)
+    if not separated.any():
+        return None
+    rest = suspects[:, ~separated]
+    directions = np.eye(len(free))[:, free] @ _null_space(others + rest @ rest.T)
+    return Separation(int(separated.sum()), directions)
+
+
+def _null_space(gram: Array) -> Array:
+    values, vectors = np.linalg.eigh(gram)
+    return vectors[:, values <= 1e-13 * values[-1]]
+
+
+def _separated(rows: Array, guess: Array) -> Array:
+    """The rows a with a·d > 0, for some d that makes no a·d negative."""
+    lengths = np.linalg.norm(rows, axis=1)
+    moves = lengths > _ZERO * lengths.max()
+    rows = rows[moves] / lengths[moves, None]
+    found = np.zeros(len(rows), bool)
+    if (rows @ guess > 0).all():
+        found[:] = True
+    while not found.all():
+        # A later direction may push found rows back, as enough of the earlier ones undoes that.
+        left = np.unique(rows[~found].round(12), axis=0)
+        best = linprog(-left.sum(0), -left, np.zeros(len(left)), bounds=(-1, 1))
+        if best.x is None or not (new := ~found & (rows @ best.x > 10 * _ZERO)).any():
+            break
+        found |= new
+    moves[moves] = found
+    return moves

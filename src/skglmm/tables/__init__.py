@@ -1,0 +1,1 @@
+"""Any table, read as named columns of numbers or levels."""
