@@ -225,9 +225,10 @@ def main() -> None:
     if args.timeout:
         print(f"{(table['warnings'] == 'timeout').sum()} took more than {args.timeout} s")
     if args.peer or args.conflicts:
+        rival = "The search" if args.conflicts else "glmm"
         above = (table["loglik"] > table["peer"] + SLACK).sum()
         print(
-            f"{'random starts' if args.conflicts else 'glmm'} fitted {table['peer'].notna().sum()}; skglmm is more than {SLACK} above it "
+            f"{rival} fitted {table['peer'].notna().sum()}; skglmm is more than {SLACK} above it "
             f"in {above} and below it in {below.sum()}"
         )
 

@@ -50,7 +50,7 @@ def is_supported(method, family, structure, law):
     )
 
 
-def balanced(family, link, structure, law, mean=4.0):
+def balanced(family, link, structure, law, mean=6.0):
     """Data, and the components that their own effects have. Only the rows' noise is left."""
     rng, g = np.random.default_rng(1), np.repeat(np.arange(GROUPS), SIZE)
     position = np.tile(np.arange(SIZE), GROUPS)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
+from skglmm import GLMMRegressor
 from skglmm.linalg.dense import DensePlan
 from skglmm.linalg.design import Factor, RandomDesign
 from skglmm.linalg.schur import Pattern, SchurFactorization
@@ -98,3 +99,15 @@ def test_sums_over_runs_of_equal_levels():
 def test_indefinite_curvature_is_reported(overflow_is_a_value):
     design, roots, weights, precision, *_ = structure(3, n_factors=2)
     assert not Solver(design).factor(roots, -100 * weights, precision).is_definite
+
+
+def test_many_large_components_together_turn_iterative(monkeypatch):
+    monkeypatch.setattr("skglmm._limits.DENSE_EFFECTS", 40)
+    monkeypatch.setattr("skglmm.linalg.solver._CHEAP_COMPONENT", 10)
+    rng, solvers = np.random.default_rng(0), []
+    for count in (1, 4):
+        region = np.repeat(np.arange(count), 400)
+        g, h = (rng.integers(size, size=len(region)) + size * region for size in (50, 30))
+        data = {"g": g, "h": h, "y": np.sin(g) + np.sin(h) + rng.normal(size=len(g))}
+        solvers.append(GLMMRegressor("y ~ (1 | g) + (1 | h)").fit(data).diagnostics_["solver"])
+    assert solvers == ["exact", "iterative"]

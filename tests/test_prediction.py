@@ -8,7 +8,7 @@ from skglmm import GLMMRegressor, links
 from skglmm.distributions import StudentT
 from skglmm.exceptions import PredictionWarning
 from skglmm.families import BetaBinomial
-from skglmm.methods import MCEM
+from skglmm.methods import LA1, MCEM
 
 
 def test_known_levels_use_their_modes_and_new_ones_are_integrated_out():
@@ -203,3 +203,34 @@ def test_a_new_level_under_one_multivariate_t_learns_from_the_others():
     )
     fresh = np.diff(model.predict_interval(row, random_effects="marginal"))[0, 0] / 2
     assert fresh == pytest.approx(stats.t(3).ppf(0.975) * scale**0.5, rel=0.03)
+
+
+@pytest.mark.parametrize("terms", ["(x | g) + (1 | c)", "(x | g) + (x | c) + (1 | h)"])
+@pytest.mark.parametrize("solver", ["exact", "iterative"])
+def test_the_joint_variance_of_known_effects_is_the_dense_one(terms, solver):
+    formula, data = simulate("gaussian", terms, groups=45, size=8)
+    model = quiet_fit(GLMMRegressor(formula, method=LA1(solver)), data)
+    rows = data.assign(c=np.roll(data["c"], 50), g=np.where(data.index % 7, data["g"], -1))
+    train, new = (model._prediction(d, "conditional") for d in (data, rows))
+
+    def dense(own):
+        parts = zip(model._model.roots, own.values, own.codes, train.codes, strict=True)
+        return np.hstack(
+            [
+                v[:, None] * (c[:, None] == np.unique(known))
+                for r, z, c, known in parts
+                for v in r.T @ z
+            ]
+        )
+
+    a, b = dense(train), dense(new)
+    curvature, k = a.T @ a / model.dispersion_ + np.eye(a.shape[1]), 2 * 45
+    if solver == "iterative":  # which keeps only the diagonal of the Schur complement
+        explained = curvature[k:, :k] @ np.linalg.solve(curvature[:k, :k], curvature[:k, k:])
+        curvature[k:, k:] = explained + np.diag(np.diag(curvature[k:, k:] - explained))
+    wanted = (b @ np.linalg.inv(curvature) * b).sum(1)
+    known = [values * (codes >= 0) for values, codes in zip(new.values, new.codes, strict=True)]
+    got = model._model.posterior.conditional_variance(
+        model._model.roots, [codes.clip(0) for codes in new.codes], known
+    )
+    np.testing.assert_allclose(got, wanted, rtol=1e-6)

@@ -10,7 +10,7 @@ from .._taylor import derivatives
 from ..model.fitted import Model
 from ..model.prediction import Prediction
 
-SCORES = np.linspace(-5.0, 5.0, 101)
+SCORES = np.linspace(-5.0, 5.0, 401)
 # Where the distribution function turns over this many normal scores, this many nodes do.
 _HERMITE = {2.5: special.roots_hermitenorm(5), 1.0: special.roots_hermitenorm(14)}
 _LEGENDRE = special.roots_legendre(4)
@@ -34,7 +34,7 @@ class Mixture:
         if prediction.is_normal:
             return cls(prediction.model, prediction.eta, prediction.eta_std(), None, size)
         table = prediction.eta_quantiles(SCORES)
-        below, centre, above = table[:, np.searchsorted(SCORES, [-1.05, -0.05, 0.95])].T
+        below, centre, above = table[:, np.searchsorted(SCORES, [-1.01, -0.01, 0.99])].T
         return cls(prediction.model, centre, (above - below) / 2, table, size)
 
     def take(self, rows: Array | slice) -> "Mixture":
