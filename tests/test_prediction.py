@@ -209,7 +209,8 @@ def test_a_new_level_under_one_multivariate_t_learns_from_the_others():
 @pytest.mark.parametrize("solver", ["exact", "iterative"])
 def test_the_joint_variance_of_known_effects_is_the_dense_one(terms, solver):
     formula, data = simulate("gaussian", terms, groups=45, size=8)
-    model = quiet_fit(GLMMRegressor(formula, method=LA1(solver)), data)
+    model = quiet_fit(GLMMRegressor(formula), data)
+    model._model.posterior.is_exact = solver == "exact"
     rows = data.assign(c=np.roll(data["c"], 50), g=np.where(data.index % 7, data["g"], -1))
     train, new = (model._prediction(d, "conditional") for d in (data, rows))
 
