@@ -14,10 +14,10 @@ from . import (
     plots,
     testing,
 )
-from ._base import hookimpl
-from ._versions import show_versions
+from ._utils.base import hookimpl
 from .estimators import GLMMClassifier, GLMMRegressor
 from .registry import available_families, available_links, available_methods, register
+from .versions import show_versions
 
 __version__ = _version("skglmm")
 

@@ -10,8 +10,8 @@ from numbers import Real
 import numpy as np
 from scipy import special
 
-from ._base import Array, Component, Numeric
-from ._special import Remainder
+from ._utils.base import Array, Component, Numeric
+from .calculus.special import Remainder
 
 __all__ = ["Beta", "Gamma", "Normal", "StudentT"]
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from ._base import Array, Component, Numeric, hookimpl
+from ._utils.base import Array, Component, Numeric, hookimpl
 
 __all__ = ["CLogLog", "Identity", "Inverse", "Link", "Log", "Logit", "Probit", "Sqrt"]
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import pluggy
 
-from ._base import Component
-from ._suggest import nearest
+from ._utils.base import Component
+from ._utils.suggest import nearest
 from .distributions import LAWS, Law
 from .exceptions import PluginWarning
 from .families import Family

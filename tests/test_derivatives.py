@@ -5,12 +5,12 @@ import pytest
 from helpers import FAMILIES, LINKS, STRUCTURES, differences, problem_for, simulate
 from scipy import special, stats
 
-from skglmm._special import log_rising
-from skglmm._taylor import derivatives
+from skglmm.calculus.special import log_rising
+from skglmm.calculus.taylor import derivatives
 from skglmm.engine import Laplace, RowLikelihood
-from skglmm.engine.quadrature import Quadrature
-from skglmm.engine.restricted import RestrictedLaplace
-from skglmm.engine.second_order import SecondOrder, correction
+from skglmm.engine.laplace.restricted import RestrictedLaplace
+from skglmm.engine.laplace.second_order import SecondOrder, correction
+from skglmm.methods.ghq.quadrature import Quadrature
 
 pytestmark = pytest.mark.usefixtures("overflow_is_a_value")
 

@@ -15,7 +15,7 @@ from pathlib import Path
 import pytest
 
 import skglmm
-from skglmm import _limits
+from skglmm._utils import limits
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
@@ -112,7 +112,7 @@ def test_the_tutorial_yields_a_working_plugin(tmp_path):
 
 def test_every_limit_is_documented():
     page = (ROOT / "docs" / "limits.md").read_text(encoding="utf-8")
-    for name, value in vars(_limits).items():
+    for name, value in vars(limits).items():
         assert not name.isupper() or re.search(rf"(?<![\d,]){value:,}(?![\d,]\d)", page), name
 
 

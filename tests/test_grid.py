@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.special import logit
 
 from skglmm import GLMMRegressor, registry
-from skglmm._taylor import derivatives
+from skglmm.calculus.taylor import derivatives
 from skglmm.distributions import StudentT
 from skglmm.exceptions import ConvergenceWarning
 from skglmm.methods import MCEM

@@ -19,7 +19,7 @@ from skglmm.inference import (
     overdispersion_test,
     r_squared,
 )
-from skglmm.inference._repeats import draw_repeats
+from skglmm.inference.repeats import draw_repeats
 from skglmm.methods import LA1, MCEM
 
 CBPP = "incidence ~ C(period) + trials(size) + (1 | herd)"

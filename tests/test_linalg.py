@@ -102,7 +102,7 @@ def test_indefinite_curvature_is_reported(overflow_is_a_value):
 
 
 def test_many_large_components_together_turn_iterative(monkeypatch):
-    monkeypatch.setattr("skglmm._limits.DENSE_EFFECTS", 40)
+    monkeypatch.setattr("skglmm._utils.limits.DENSE_EFFECTS", 40)
     monkeypatch.setattr("skglmm.linalg.solver._CHEAP_COMPONENT", 10)
     rng, solvers = np.random.default_rng(0), []
     for count in (1, 4):

@@ -5,11 +5,11 @@ from scipy import special, stats
 
 from skglmm import GLMMRegressor
 from skglmm.distributions import StudentT
-from skglmm.engine.sampling.chains import Chains
-from skglmm.engine.sampling.importance import log_likelihood
-from skglmm.engine.sampling.target import Target
 from skglmm.exceptions import ApproximationWarning, ConvergenceWarning
 from skglmm.methods import MCEM
+from skglmm.methods.mcem.chains import Chains
+from skglmm.methods.mcem.importance import log_likelihood
+from skglmm.methods.mcem.target import Target
 
 
 def binary(**options):

@@ -7,11 +7,12 @@ from helpers import METHODS, STRUCTURES, assert_same_fit, frame, quiet_fit, resu
 from scipy import special, stats
 
 from skglmm import GLMMRegressor
-from skglmm.engine import block, compress
-from skglmm.engine.marginal import bivariate_excess
+from skglmm.engine.posing import block
 from skglmm.exceptions import ApproximationWarning, ConvergenceWarning, SingularFitWarning
 from skglmm.families import BetaBinomial, NegativeBinomial
 from skglmm.methods import GHQ, LA1, QLPL
+from skglmm.methods.la1 import compress
+from skglmm.methods.qlpl.marginal import bivariate_excess
 
 EPILEPSY = "seizures ~ treated + log(baseline) + log(age) + (1 | subject)"
 
@@ -191,7 +192,7 @@ def test_qlpl_low_rank_form_is_the_dense_form(family, link, terms, monkeypatch):
     data = data.sample(frac=0.9, random_state=0).assign(z=lambda d: 1 + d["x"] / 10)
     options = {"family": family, "link": link, "method": "qlpl", "reml": True}
     low_rank = GLMMRegressor(formula, **options).fit(data, sample_weight=1 + data.index % 2)
-    monkeypatch.setattr("skglmm.engine.marginal._MOST_DENSE_ROWS", 100)
+    monkeypatch.setattr("skglmm.methods.qlpl.marginal._MOST_DENSE_ROWS", 100)
     dense = GLMMRegressor(formula, **options).fit(data, sample_weight=1 + data.index % 2)
     assert_same_fit(low_rank, dense, rtol=1e-3)
 
@@ -292,7 +293,7 @@ def test_iterative_solver(monkeypatch):
     data["y"] = rng.random(n) < special.expit(eta)
     options = {"formula": "y ~ x + (1 | g) + (1 | h)", "family": "binomial"}
     exact, asked = (GLMMRegressor(**options, method=m).fit(data) for m in ("la1", LA1("iterative")))
-    monkeypatch.setattr("skglmm._limits.DENSE_EFFECTS", 100)
+    monkeypatch.setattr("skglmm._utils.limits.DENSE_EFFECTS", 100)
     chosen = GLMMRegressor(**options).fit(data)
     assert (exact.diagnostics_["solver"], chosen.diagnostics_["solver"]) == ("exact", "iterative")
     assert "iterative" in chosen.summary()

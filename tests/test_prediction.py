@@ -8,7 +8,7 @@ from skglmm import GLMMRegressor, links
 from skglmm.distributions import StudentT
 from skglmm.exceptions import PredictionWarning
 from skglmm.families import BetaBinomial
-from skglmm.methods import LA1, MCEM
+from skglmm.methods import MCEM
 
 
 def test_known_levels_use_their_modes_and_new_ones_are_integrated_out():

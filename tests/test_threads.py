@@ -6,8 +6,9 @@ import pytest
 from helpers import METHODS, results, simulate
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from skglmm import GLMMRegressor, _threads
-from skglmm.engine import block
+from skglmm import GLMMRegressor
+from skglmm._utils import threads
+from skglmm.engine.posing import block
 from skglmm.families import Poisson
 
 
@@ -20,8 +21,8 @@ def test_results_do_not_depend_on_the_threads(method, monkeypatch):
     monkeypatch.setattr(block, "BLOCK_ROWS", 60)
     formula, data = simulate(groups=60)
     fits = []
-    for threads in (1, 3):
-        monkeypatch.setattr(_threads, "_allowed_threads", lambda count=threads: count)
+    for number in (1, 3):
+        monkeypatch.setattr(threads, "_allowed_threads", lambda count=number: count)
         fits.append(
             GLMMRegressor(formula, family="poisson", method=method, random_state=0).fit(data)
         )
@@ -30,9 +31,9 @@ def test_results_do_not_depend_on_the_threads(method, monkeypatch):
 
 def test_thread_limits_are_honoured(monkeypatch):
     with threadpool_limits(1):
-        assert _threads._allowed_threads() == 1
+        assert threads._allowed_threads() == 1
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    assert _threads._allowed_threads() == 1
+    assert threads._allowed_threads() == 1
 
 
 def test_concurrent_fits_do_not_disturb_one_another():

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array
-from .modes import Modes
-from .objective import Optimum
-from .problem import Problem
-from .steps import interior, positive_inverse
+from .._utils.base import Array
+from .laplace.modes import Modes
+from .posing.problem import Problem
+from .search.objective import Optimum
+from .search.steps import interior, positive_inverse
 
 
 @dataclass(eq=False)

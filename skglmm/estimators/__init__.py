@@ -1,6 +1,6 @@
 """The scikit-learn face of the library."""
 
-from ._classifier import GLMMClassifier
-from ._regressor import GLMMRegressor
+from .classifier import GLMMClassifier
+from .regressor import GLMMRegressor
 
 __all__ = ["GLMMClassifier", "GLMMRegressor"]

@@ -1,13 +1,13 @@
 """Response families: the law of y given the random effects."""
 
-from .._base import hookimpl
-from ._base import Family
-from ._beta_binomial import BetaBinomial
-from ._binomial import Binomial, QuasiBinomial
-from ._gamma import Gamma
-from ._gaussian import Gaussian
-from ._negative_binomial import NegativeBinomial
-from ._poisson import Poisson, QuasiPoisson
+from .._utils.base import hookimpl
+from .base import Family
+from .beta_binomial import BetaBinomial
+from .binomial import Binomial, QuasiBinomial
+from .gamma import Gamma
+from .gaussian import Gaussian
+from .negative_binomial import NegativeBinomial
+from .poisson import Poisson, QuasiPoisson
 
 __all__ = [
     "BetaBinomial",

@@ -4,10 +4,10 @@ from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
-from .. import _limits
-from .._base import Array
-from .._suggest import listing
-from ..engine.design import Design, Term
+from .._utils import limits
+from .._utils.base import Array
+from .._utils.suggest import listing
+from ..engine.posing.design import Design, Term
 from ..families import Family
 from ..tables.table import Table
 from .functions.bases import BASES
@@ -95,10 +95,10 @@ def _plan_groupings(
                 "Write each effect once, as in (1 | g) + (0 + x | g)."
             )
         start, width = len(grouping.effects), len(matrix.names)
-        if start + width > _limits.EFFECTS_PER_GROUP:
+        if start + width > limits.EFFECTS_PER_GROUP:
             raise ValueError(
                 f"{start + width:,} effects vary by {grouping.name!r}; the limit is "
-                f"{_limits.EFFECTS_PER_GROUP}. For a factor f, use (1 | g:f) instead of (f | g)."
+                f"{limits.EFFECTS_PER_GROUP}. For a factor f, use (1 | g:f) instead of (f | g)."
             )
         parsed.doubts += r_doubts(term.effects, variables, term.correlated)
         grouping.matrices.append(matrix)

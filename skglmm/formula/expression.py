@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-from .._suggest import listing
+from .._utils.suggest import listing
 from ..tables.column import Column
 from ..tables.table import Table
 from .functions import FUNCTIONS, INFIX, PREFIX

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .._base import Array
-from .._cache import cached_property
-from .._suggest import listing
+from .._utils.base import Array
+from .._utils.cache import cached_property
+from .._utils.suggest import listing
 from ..exceptions import PredictionWarning
 from ..tables.table import Table
 from .matrix import Matrix

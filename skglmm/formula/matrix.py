@@ -9,8 +9,8 @@ from math import prod
 import numpy as np
 from scipy.linalg import block_diag
 
-from .. import _limits
-from .._base import Array
+from .._utils import limits
+from .._utils.base import Array
 from .terms import Product
 from .variables import Values, Variable
 
@@ -94,7 +94,7 @@ def _pieces(
     factors = [source for source in term if variables[source].spans_constant]
     factors = [s for s in factors if variables[s].levels is not None] if keeps_bases else factors
     numeric = frozenset(term) - set(factors)
-    if 2 ** len(factors) > _limits.FIXED_COLUMNS:
+    if 2 ** len(factors) > limits.FIXED_COLUMNS:
         _check_size(2 ** len(factors), 1, term, variables)
     pieces: list[dict[str, bool]] = []
     for count in range(len(factors) + 1):
@@ -120,7 +120,7 @@ def _lacks_one(shorter: dict[str, bool], longer: dict[str, bool]) -> bool:
 def _check_size(
     n_columns: int, n_rows: int, term: Product, variables: Mapping[str, Variable]
 ) -> None:
-    if n_columns > _limits.FIXED_COLUMNS or n_columns * n_rows > _limits.DESIGN_CELLS:
+    if n_columns > limits.FIXED_COLUMNS or n_columns * n_rows > limits.DESIGN_CELLS:
         has_factor = any(variables[source].levels is not None for source in term)
         remedy = (
             f"If it identifies groups, use `(1 | {':'.join(term)})`."
@@ -129,6 +129,6 @@ def _check_size(
         )
         raise ValueError(
             f"With the term '{':'.join(term)}' the design reaches {n_columns:,} columns; the "
-            f"limits are {_limits.FIXED_COLUMNS:,} columns and {_limits.DESIGN_CELLS:,} cells. "
+            f"limits are {limits.FIXED_COLUMNS:,} columns and {limits.DESIGN_CELLS:,} cells. "
             f"{remedy}"
         )

@@ -6,7 +6,7 @@ from collections.abc import Container
 
 import numpy as np
 
-from .. import _limits
+from .._utils import limits
 from .functions import CONTRASTS, FUNCTIONS, SUMMARIES
 from .syntax import Node
 from .tokens import RESERVED, malformed
@@ -46,9 +46,9 @@ def resolve(node: Node, columns: Container[str] | None) -> Node:
     """
     if node.kind in ("name", "quoted"):
         return Node("quoted", node.text)
-    if sum(1 for _ in node.walk()) > _limits.EXPRESSION_SYMBOLS:
+    if sum(1 for _ in node.walk()) > limits.EXPRESSION_SYMBOLS:
         raise malformed(
-            f"an expression is longer than the limit of {_limits.EXPRESSION_SYMBOLS} symbols."
+            f"an expression is longer than the limit of {limits.EXPRESSION_SYMBOLS} symbols."
         )
     resolved = _resolve(node, columns, False)
     # In log(T) the user means a column, even if it is missing or comes as y.

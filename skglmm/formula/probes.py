@@ -9,8 +9,8 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from .. import _limits
-from .._base import Array
+from .._utils import limits
+from .._utils.base import Array
 from ..tables.levels import Levels
 from ..tables.table import Table
 from .variables import Variable
@@ -26,7 +26,7 @@ def learn_domains(variables: Iterable[Variable], table: Table) -> dict[str, Arra
     for name in dict.fromkeys(name for variable in computed for name in variable.column_names):
         column = table[name]
         if not column.is_numeric:
-            domains[name] = Levels.fit(column)[0].values[: _limits.FIXED_FACTOR_LEVELS]
+            domains[name] = Levels.fit(column)[0].values[: limits.FIXED_FACTOR_LEVELS]
             continue
         values = column.numbers()
         ends = values.min(), values.max()

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import DataConversionWarning
 
-from .._base import Array, Numeric
-from .._suggest import listing
+from .._utils.base import Array, Numeric
+from .._utils.suggest import listing
 from ..exceptions import DataWarning
 from ..families import Family
 from ..tables.column import Column

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from .._base import Array, Numeric
-from ..engine.design import Design, Term
+from .._utils.base import Array, Numeric
+from ..engine.posing.design import Design, Term
 from ..families import Family
 from ..linalg.design import Factor
 from ..tables.column import Column

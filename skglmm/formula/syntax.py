@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from .. import _limits
+from .._utils import limits
 from .tokens import CLOSERS, Token, malformed, quote, tokenize
 
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
@@ -122,9 +122,9 @@ class _Parser:
 
     def _nested(self, loosest: int = 1) -> Node:
         self._depth += 1
-        if self._depth > _limits.FORMULA_NESTING:
+        if self._depth > limits.FORMULA_NESTING:
             raise malformed(
-                f"brackets and signs nest deeper than the limit of {_limits.FORMULA_NESTING}."
+                f"brackets and signs nest deeper than the limit of {limits.FORMULA_NESTING}."
             )
         node = self.expression(loosest)
         self._depth -= 1

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from .. import _limits
-from .._suggest import nearest
+from .._utils import limits
+from .._utils.suggest import nearest
 from ..exceptions import DataWarning
 from .names import columns_of, function_of, resolve
 from .syntax import COMPARISONS, Node, parse
@@ -274,8 +274,8 @@ def _sum(products: Iterable[Product]) -> _Sum:
 
 
 def _check_count(count: int) -> None:
-    if count > _limits.EXPANDED_TERMS:
+    if count > limits.EXPANDED_TERMS:
         raise ValueError(
-            f"The formula expands past the limit of {_limits.EXPANDED_TERMS:,} terms. Lower the "
+            f"The formula expands past the limit of {limits.EXPANDED_TERMS:,} terms. Lower the "
             "order of its interactions."
         )

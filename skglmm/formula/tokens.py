@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from .. import _limits
+from .._utils import limits
 
 _NAME = r"(?:[^\W\d]|\.(?=[^\W\d]))[\w.\u0300-\u036f]*"
 _PACKAGE = r"(?:base|stats|splines|lme4|MASS):::?"
@@ -33,10 +33,10 @@ def malformed(cause: str) -> ValueError:
 
 def tokenize(text: str) -> list[Token]:
     """The tokens, whose brackets are balanced."""
-    if len(text) > _limits.FORMULA_CHARACTERS:
+    if len(text) > limits.FORMULA_CHARACTERS:
         raise ValueError(
             f"The formula has {len(text):,} characters; the limit is "
-            f"{_limits.FORMULA_CHARACTERS:,}. Use '.' for all the remaining columns."
+            f"{limits.FORMULA_CHARACTERS:,}. Use '.' for all the remaining columns."
         )
     tokens, opened, position = [], list[str](), 0
     while position < len(text):

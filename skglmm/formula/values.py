@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base import Array, Numeric
+from .._utils.base import Array, Numeric
 from ..tables.column import Column
 
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _limits
-from .._base import Array, Numeric
-from .._cache import cached_property
-from .._suggest import listing
+from .._utils import limits
+from .._utils.base import Array, Numeric
+from .._utils.cache import cached_property
+from .._utils.suggest import listing
 from ..exceptions import PredictionWarning
 from ..tables.column import Column
 from ..tables.levels import Levels
@@ -108,10 +108,10 @@ class Variable:
             value = Categorical(value)
         codes = self.fit_levels(value, doubts)
         count = len(self.known)
-        if count > _limits.FIXED_FACTOR_LEVELS or count == table.n_rows >= _ID_ROWS:
+        if count > limits.FIXED_FACTOR_LEVELS or count == table.n_rows >= _ID_ROWS:
             raise ValueError(
                 f"{value.column.label} has {count:,} levels in {table.n_rows:,} rows, too many for "
-                f"a fixed factor (the limit is {_limits.FIXED_FACTOR_LEVELS:,}, and fewer than "
+                f"a fixed factor (the limit is {limits.FIXED_FACTOR_LEVELS:,}, and fewer than "
                 f"the rows). {remedy}"
             )
         totals = np.bincount(codes, np.broadcast_to(weight, codes.shape))

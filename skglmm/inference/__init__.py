@@ -1,8 +1,8 @@
 """Intervals, model comparison and fit statistics for fitted estimators."""
 
-from ._compare import compare
-from ._confint import confint, profile
-from ._shares import intraclass_correlation, overdispersion_test, r_squared
+from .comparison import compare
+from .confidence import confint, profile
+from .shares import intraclass_correlation, overdispersion_test, r_squared
 
 __all__ = [
     "compare",

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._base import Array
+from .._utils.base import Array
 from .design import Factor, stable_order
 
 _BATCH_CELLS = 2**19

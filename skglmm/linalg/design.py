@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._base import Array, Numeric
-from .._cache import cached_property
+from .._utils.base import Array, Numeric
+from .._utils.cache import cached_property
 
 _LEVELS_PER_RUN = 150
 

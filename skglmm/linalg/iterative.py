@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import eigh_tridiagonal
 
-from .._base import Array
-from .._cache import cached_property
-from .._threads import parallel_map
+from .._utils.base import Array
+from .._utils.cache import cached_property
+from .._utils.threads import parallel_map
 from .schur import Pattern
 
 _PROBE_BATCHES, _PROBES_PER_BATCH = 2, 16

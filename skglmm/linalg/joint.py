@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components
 
-from .._base import Array
+from .._utils.base import Array
 from .batches import Members, size_classes
 from .design import Factor, ranks_within
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .. import _limits
-from .._base import Array, Numeric
-from .._cache import cached_property
+from .._utils import limits
+from .._utils.base import Array, Numeric
+from .._utils.cache import cached_property
 from .dense import DensePlan
 from .design import RandomDesign
 from .factorization import LevelFactorization
@@ -24,8 +24,8 @@ def dense_limit(sizes: Array) -> int:
 
     Many large components may cost no more than one at the limit.
     """
-    is_affordable = (sizes[sizes > _CHEAP_COMPONENT] ** 3.0).sum() <= _limits.DENSE_EFFECTS**3
-    return _limits.DENSE_EFFECTS if is_affordable else _CHEAP_COMPONENT
+    is_affordable = (sizes[sizes > _CHEAP_COMPONENT] ** 3.0).sum() <= limits.DENSE_EFFECTS**3
+    return limits.DENSE_EFFECTS if is_affordable else _CHEAP_COMPONENT
 
 
 class Solver:
@@ -35,7 +35,7 @@ class Solver:
     """
 
     def __init__(
-        self, design: RandomDesign, kind: str = "auto", dense_limit: int = _limits.DENSE_EFFECTS
+        self, design: RandomDesign, kind: str = "auto", dense_limit: int = limits.DENSE_EFFECTS
     ) -> None:
         self.design, self.kind, self._dense_limit = design, kind, dense_limit
 
@@ -52,10 +52,10 @@ class Solver:
         too_large = largest > self._dense_limit or (by_panels and panel_flops > _MOST_PANEL_FLOPS)
         if self.kind == "iterative" or (self.kind == "auto" and too_large):
             return IterativePlan(pattern)
-        if largest > _limits.FORCED_DENSE_EFFECTS:
+        if largest > limits.FORCED_DENSE_EFFECTS:
             raise ValueError(
                 f"solver='exact' would factor a dense matrix over {largest:,} random effects; "
-                f"the limit is {_limits.FORCED_DENSE_EFFECTS:,}. Use solver='auto'."
+                f"the limit is {limits.FORCED_DENSE_EFFECTS:,}. Use solver='auto'."
             )
         return DensePlan(pattern, labels, by_panels)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._base import Array
+from .._utils.base import Array
 
 
 def cholesky(stack: Array, negligible: float | None = None) -> Array:

@@ -1,15 +1,15 @@
 """Estimation methods. Each maps a `skglmm.engine.Problem` to a `skglmm.engine.Fit`."""
 
-from .._base import hookimpl
-from ._base import Method
-from ._deql import DEQL
-from ._eql import EQL
-from ._ghq import GHQ
-from ._la1 import LA1
-from ._la2 import LA2
-from ._mcem import MCEM
-from ._pql import PQL
-from ._qlpl import QLPL
+from .._utils.base import hookimpl
+from .base import Method
+from .deql import DEQL
+from .eql import EQL
+from .ghq.method import GHQ
+from .la1.method import LA1
+from .la2 import LA2
+from .mcem.method import MCEM
+from .pql import PQL
+from .qlpl.method import QLPL
 
 __all__ = ["DEQL", "EQL", "GHQ", "LA1", "LA2", "MCEM", "PQL", "QLPL", "Method"]
 

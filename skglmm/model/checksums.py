@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .._base import Array, Numeric
-from ..engine.design import Design
+from .._utils.base import Array, Numeric
+from ..engine.posing.design import Design
 from ..formula.spec import Spec
 
 # Each is a pair: the sum, and the size of its terms, on which its rounding depends.

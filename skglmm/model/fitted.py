@@ -7,17 +7,17 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._base import Array
-from .._cache import cached_property
+from .._utils.base import Array
+from .._utils.cache import cached_property
 from ..distributions import Law
-from ..engine.layout import Layout
-from ..engine.natural import Natural
-from ..engine.posterior import Posterior
-from ..engine.scaling import Scaling
+from ..engine.posing.layout import Layout
+from ..engine.posing.natural import Natural
+from ..engine.posing.scaling import Scaling
 from ..families import Family
 from ..formula.spec import Spec
 from ..links import Link
 from ..methods import Method
+from .posterior import Posterior
 
 _FIXED_COLUMNS = pd.Index(
     ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]

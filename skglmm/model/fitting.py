@@ -7,24 +7,24 @@ from typing import Any
 import numpy as np
 
 from .. import registry
-from .._base import Array
+from .._utils.base import Array
 from ..distributions import Law
 from ..engine import Fit, Laplace, Problem
-from ..engine.build import build_problem
-from ..engine.design import Design
-from ..engine.natural import Natural
-from ..engine.posterior import Posterior
+from ..engine.posing.build import build_problem
+from ..engine.posing.design import Design
+from ..engine.posing.natural import Natural
 from ..families import Family
 from ..formula.build import build_design
 from ..formula.response import Encoder
 from ..formula.spec import Spec
 from ..links import Link
 from ..methods import Method
-from ..methods._base import Request, refusal
+from ..methods.base import Request, refusal
 from ..tables.table import Table
 from .checksums import checksums_of
 from .fitted import Model, parameter_names
 from .notices import notices_after, notices_before
+from .posterior import Posterior
 
 Trace = list[tuple[Array, dict[str, float]]]
 # Gets each iteration's figures, and a way to build the model as it stands. True stops the fit.

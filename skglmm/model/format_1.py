@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array
+from .._utils.base import Array
 from ..formula.functions import SUMMARIES
 from ..formula.names import resolve
 from ..formula.syntax import COMPARISONS, PRECEDENCE, Node, parse

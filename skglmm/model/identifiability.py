@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base import Array
+from .._utils.base import Array
 from ..engine import Problem
-from ..engine.block import rows_of
+from ..engine.posing.block import rows_of
 
 _FIRST_ROWS = 1000
 _ZERO = 1e-6

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._base import Array
-from .._suggest import listing
+from .._utils.base import Array
+from .._utils.suggest import listing
 from ..engine import Fit, Modes, Problem
-from ..engine.natural import Natural
+from ..engine.posing.natural import Natural
 from ..exceptions import (
     AliasedColumnsWarning,
     ConvergenceWarning,

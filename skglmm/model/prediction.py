@@ -8,9 +8,9 @@ import numpy as np
 from scipy import special, stats
 from scipy.linalg.blas import daxpy
 
-from .._base import Array, Numeric
-from .._cache import cached_property
-from .._taylor import derivatives
+from .._utils.base import Array, Numeric
+from .._utils.cache import cached_property
+from ..calculus.taylor import derivatives
 from ..distributions import ConjugateLaw, Law, Normal
 from ..exceptions import PredictionWarning
 from ..formula.response import read_sizes

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linprog
 
-from .._base import Array
+from .._utils.base import Array
 from ..engine import Modes, Problem
 
 _NEAR_EDGE = 2e-3

@@ -13,11 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Component
-from ..engine.design import Term
-from ..engine.layout import Layout
-from ..engine.posterior import Posterior
-from ..engine.scaling import Scaling
+from .._utils.base import Component
+from ..engine.posing.design import Term
+from ..engine.posing.layout import Layout
+from ..engine.posing.scaling import Scaling
 from ..formula.groupings import Grouping
 from ..formula.matrix import Matrix
 from ..formula.spec import Spec
@@ -25,6 +24,7 @@ from ..formula.syntax import Node
 from ..formula.variables import Variable
 from . import format_1
 from .fitted import Model
+from .posterior import Posterior
 
 FORMAT = 2
 _TAG = "__record__"

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base import Array
-from .._suggest import listing
+from .._utils.base import Array
+from .._utils.suggest import listing
 from ..exceptions import DataWarning
 from .vectors import as_frame, as_vector
 

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._base import Array
-from .._cache import cached_property
-from .._suggest import listing
+from .._utils.base import Array
+from .._utils.cache import cached_property
+from .._utils.suggest import listing
 from ..exceptions import DataWarning
 from .column import MISSING_MARKS, Column
 from .vectors import as_array

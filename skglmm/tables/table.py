@@ -12,8 +12,8 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils import check_array
 
-from .._base import Array
-from .._suggest import listing, nearest
+from .._utils.base import Array
+from .._utils.suggest import listing, nearest
 from .column import Column
 from .vectors import as_array, as_frame, as_vector
 

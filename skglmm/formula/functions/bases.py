@@ -10,8 +10,8 @@ import numpy as np
 from formulaic.transforms import TRANSFORMS
 from scipy.interpolate import BSpline
 
-from ... import _limits
-from ..._base import Array
+from ..._utils import limits
+from ..._utils.base import Array
 from ...tables.column import Column
 from ..values import Basis, Site, flag, floats, listed, scalar, whole
 
@@ -26,8 +26,8 @@ def _transform(name: str, x: Array, state: dict[str, Any], **options: Any) -> An
 
 
 def _check_width(count: int) -> int:
-    if count > _limits.BASIS_COLUMNS:
-        raise ValueError(f"the limit is {_limits.BASIS_COLUMNS} basis columns.")
+    if count > limits.BASIS_COLUMNS:
+        raise ValueError(f"the limit is {limits.BASIS_COLUMNS} basis columns.")
     return count
 
 

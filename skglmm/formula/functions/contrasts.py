@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 
-from ..._base import Array
-from ..._suggest import listing
+from ..._utils.base import Array
+from ..._utils.suggest import listing
 from ...tables.levels import Levels
 from ..values import Contrast, flag, floats, listed, whole
 

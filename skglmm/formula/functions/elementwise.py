@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..._base import Array
+from ..._utils.base import Array
 from ...tables.column import Column
 from ..values import Basis, Categorical, Site, flag, floats, is_text, numbers, whole
 

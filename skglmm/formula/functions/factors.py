@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ... import _limits
-from ..._base import Array
-from ..._suggest import listing
+from ..._utils import limits
+from ..._utils.base import Array
+from ..._utils.suggest import listing
 from ...exceptions import DataWarning
 from ...tables.column import Column
 from ...tables.levels import Levels
@@ -173,8 +173,8 @@ def cut(
 
 
 def _equal_breaks(values: Array, count: Any) -> Array:
-    if (count := whole("breaks", count, 2)) > _limits.FIXED_FACTOR_LEVELS:
-        raise ValueError(f"the limit is {_limits.FIXED_FACTOR_LEVELS:,} intervals.")
+    if (count := whole("breaks", count, 2)) > limits.FIXED_FACTOR_LEVELS:
+        raise ValueError(f"the limit is {limits.FIXED_FACTOR_LEVELS:,} intervals.")
     edges = np.linspace(values.min(), values.max(), count + 1)
     edges[[0, -1]] += np.ptp(values) * np.array([-1e-3, 1e-3])
     return edges
@@ -196,9 +196,9 @@ def dummy(site: Site, f: Any, levelstokeep: Any = None) -> Array | Basis:
     levels = _learnt_levels(site, value)
     wanted = levels.values[1:] if levelstokeep is None else listed("levelsToKeep", levelstokeep)
     kept = levels.locate(np.array(wanted, dtype=object))
-    if not 0 < len(kept) <= _limits.BASIS_COLUMNS or kept.min() < 0:
+    if not 0 < len(kept) <= limits.BASIS_COLUMNS or kept.min() < 0:
         raise ValueError(
-            f"it needs 1 to {_limits.BASIS_COLUMNS} of the levels {listing(levels.labels())}."
+            f"it needs 1 to {limits.BASIS_COLUMNS} of the levels {listing(levels.labels())}."
         )
     value.column.require_present()
     codes, labels = levels.locate(value.column.values), levels.labels()

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ... import _limits
-from ..._base import Array
+from ..._utils import limits
+from ..._utils.base import Array
 from ...exceptions import DataWarning
 from ...tables.column import Column
 from ...tables.levels import Levels
@@ -111,8 +111,8 @@ def _either(site: Site, a: Any, b: Any) -> Array:
 
 def steps(start: float, stop: float, step: float) -> list[float]:
     count = np.floor((stop - start) / step + 1e-10) + 1
-    if not 1 <= count <= _limits.SEQUENCE_LENGTH:
-        raise ValueError(f"a sequence must have 1 to {_limits.SEQUENCE_LENGTH:,} values.")
+    if not 1 <= count <= limits.SEQUENCE_LENGTH:
+        raise ValueError(f"a sequence must have 1 to {limits.SEQUENCE_LENGTH:,} values.")
     return (start + step * np.arange(count)).tolist()
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from ..._base import Array
+from ..._utils.base import Array
 from ..values import Site, flag, floats, listed, numbers, scalar, whole
 from .operators import steps
 

@@ -1,0 +1,1 @@
+"""Taylor arithmetic and special functions."""

@@ -1,0 +1,1 @@
+"""The conditional modes, and the approximations about them."""

@@ -1,0 +1,145 @@
+"""The first-order Laplace approximation to the marginal log-likelihood."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..._utils.base import Array
+from ..._utils.threads import parallel_map
+from ..posing.problem import Problem
+from ..search.objective import Objective, Point
+from .gradient import fixed_hessian, fixed_information, information, pull_on_modes, total_gradient
+from .likelihood import RowLikelihood
+from .modes import Modes, Setting, find_modes
+from .prior import NormalPrior, prior_of
+from .quasi import default_likelihood
+
+_WIDEST_POSTERIOR = 2.5  # the mean conditional variance of a row's linear predictor
+
+
+class Laplace(Objective):
+    """h(û) - ½ log det D, less the penalty, with its exact gradient.
+
+    A point's ``state`` is the list of `Modes`, one for each block.
+
+    Parameters
+    ----------
+    problem : Problem
+    likelihood : RowLikelihood, optional
+        By default the family's own.
+
+    Examples
+    --------
+    >>> from skglmm.testing import make_problem
+    >>> problem = make_problem()
+    >>> Laplace(problem).evaluate(problem.start).gradient.shape
+    (3,)
+    """
+
+    _order = 3
+
+    def __init__(self, problem: Problem, likelihood: RowLikelihood | None = None) -> None:
+        super().__init__(problem)
+        self.likelihood = likelihood or default_likelihood(problem)
+        self._prior: NormalPrior = prior_of(problem.laws)
+
+    def modes(self, x: Array, near: Point | None = None) -> list[Modes]:
+        """The conditional modes of each block at x."""
+        found = self._at_modes(x, near, 0.0, lambda modes: None)
+        if found is None:
+            raise ValueError(
+                "The random effects have no conditional modes at the estimates. Try "
+                f"link={self.problem.family.default_link!r}, or method='la1'."
+            )
+        return found[0]
+
+    def is_unreliable(self, point: Point) -> bool:
+        """Whether the effects are so loosely determined that no expansion about them holds."""
+        spread = sum(modes.leverage.rows.sum() for modes in point.state) / len(self.problem.whole.y)
+        return bool(self.problem.link.unitless and spread >= _WIDEST_POSTERIOR)
+
+    def _setting(self, x: Array) -> Setting:
+        layout = self.problem.layout
+        return Setting(
+            self.likelihood,
+            self._prior,
+            layout,
+            x,
+            layout.roots(x),
+            layout.dispersion(x),
+            self._order,
+        )
+
+    def _at_modes(
+        self, x: Array, near: Point | None, slack: float, work: Callable[[Modes], Any]
+    ) -> tuple[list[Modes], list[Any]] | None:
+        """Find each block's modes, and do `work` on them while they are in cache."""
+        setting, blocks = self._setting(x), self.problem.blocks
+
+        def solve(index: int) -> tuple[Modes | None, Any]:
+            earlier = near.state[index] if near is not None else None
+            modes = find_modes(blocks[index], setting, earlier, slack / len(blocks))
+            return modes, None if modes is None else work(modes)
+
+        results = parallel_map(solve, range(len(blocks)))
+        found = [modes for modes, _ in results if modes is not None]
+        return (found, [done for _, done in results]) if len(found) == len(blocks) else None
+
+    def _block_terms(self, modes: Modes) -> tuple[float, Array]:
+        """One block's value and gradient."""
+        pull = pull_on_modes(modes, modes.leverage)
+        value = modes.h + modes.decrement / 2 - modes.factor.log_det() / 2 + pull.correction
+        return value, total_gradient(modes, modes.leverage, pull)
+
+    def evaluate(self, x: Array, near: Point | None = None, slack: float = 0.0) -> Point:
+        found = self._at_modes(x, near, slack, self._block_terms)
+        return Point.infeasible(x) if found is None else self._point(x, *found)
+
+    def _point(self, x: Array, state: list[Modes], terms: list[tuple[float, Array]]) -> Point:
+        layout = self.problem.layout
+        penalty, pull = self.problem.penalty(x)
+        constant, slope = self.likelihood.constant(layout.dispersion(x))
+        gradient = sum((gradient for _, gradient in terms), -pull)
+        if layout.has_dispersion:
+            gradient[-1] += slope * layout.dispersion_slope(x)
+        value = sum(value for value, _ in terms) + constant - penalty
+        noise = sum(modes.noise + modes.factor.log_det_error for modes in state)
+        return Point(x, value, gradient, state, noise)
+
+    def _differences_in_threads(self) -> bool:
+        """One large block leaves threads idle, so they take a parameter each."""
+        whole = self.problem.whole
+        return len(self.problem.blocks) == 1 and len(whole.factors) > 1 and len(whole.y) > 15_000
+
+    def _working_information(self, point: Point) -> Array:
+        return sum(parallel_map(information, point.state), np.diag(self.problem._ridge))
+
+    def information(self, point: Point) -> Array:
+        bend = self.problem.layout._bend(point.x, point.gradient, absolute=True)
+        return self._working_information(point) + bend
+
+    def _fixed_hessian(self, point: Point, guess: Array) -> Array | None:
+        """The block for β in closed form; a NaN on its diagonal asks for differences there."""
+
+        def block_part(modes: Modes) -> Array:
+            rows = self.likelihood.derivatives(modes.block, modes.eta, modes.setting.dispersion, 4)
+            return fixed_hessian(modes, rows)
+
+        problem = self.problem
+        if problem.family.is_linear(problem.link) and self._prior.is_normal:
+            return np.asarray(sum(parallel_map(fixed_information, point.state)))
+        is_iterative = not all(modes.factor.is_exact for modes in point.state)
+        if self._prior.is_normal and (len(problem.whole.factors) < 2 or is_iterative):
+            return np.asarray(sum(parallel_map(block_part, point.state)))
+        return None
+
+    def hessian(self, point: Point, guess: Array) -> Array:
+        layout = self.problem.layout
+        fixed, known = slice(layout.n_fixed), np.diag(self.problem._ridge)
+        closed = self._fixed_hessian(point, guess) if self.free[fixed].any() else None
+        if closed is None:
+            return super().hessian(point, guess)
+        known[fixed, fixed] += closed
+        missing = ~layout.is_fixed | np.isnan(known.diagonal())
+        return self._completed(point, guess, known, self.free & missing)

@@ -1,0 +1,170 @@
+"""Exact derivatives of quantities that are evaluated at the conditional modes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._utils.base import Array, Numeric
+from ...linalg import stacks
+from ...linalg.factorization import LevelFactorization, Leverage
+from ..posing.scaling import weighted_gram
+from .modes import Modes
+
+
+class Pull(NamedTuple):
+    """How a target changes with the modes: s = D⁻¹ ∂target/∂u, and what follows from it."""
+
+    row_force: Array  # ∂target/∂eta
+    adjoint: Array  # s
+    spread: Array  # A s
+    correction: float  # the target's change over the Newton step that remains
+
+
+def pull_on_modes(modes: Modes, leverage: Leverage, force: Numeric = 0.0) -> Pull:
+    """The pull of the target -½ tr(K D), with K held fixed, plus a further `force` on u."""
+    row_force = modes.rows[3] * leverage.rows
+    row_force *= 0.5
+    force = modes.collect(row_force) + force
+    if not modes.setting.prior.is_normal:
+        force += 0.5 * modes.prior[3] * _diagonal(modes, leverage)
+    # Adding the remaining step corrects the gradient of h for modes that are not yet exact.
+    adjoint = modes.factor.solve(force) + modes.step
+    return Pull(row_force, adjoint, modes.spread(adjoint), float(force @ modes.step))
+
+
+def total_gradient(modes: Modes, leverage: Leverage, pull: Pull, include_h: bool = True) -> Array:
+    """The gradient of h - ½ tr(K D) in all parameters, with the modes following them.
+
+    For K = D⁻¹ this is the gradient of the Laplace approximation.
+    """
+    block, design, setting = modes.block, modes.block.design, modes.setting
+    residual = modes.rows[2] * pull.spread
+    residual += pull.row_force
+    if include_h:
+        residual += modes.rows[1]
+    parts = design.transposed_dot(residual), modes.u, modes.level_scores, pull.adjoint
+    roots = [
+        sums @ u.T + scores @ adjoint.T - trace
+        for sums, u, scores, adjoint, trace in zip(
+            *map(design.split, parts), leverage.traces, strict=True
+        )
+    ]
+    if not setting.prior.is_normal:
+        value, score, curvature = setting.prior.scale_slopes(design, setting.roots, modes.u)
+        slopes = (
+            include_h * value + score * pull.adjoint + curvature * _diagonal(modes, leverage) / 2
+        )
+        roots = [root + part.sum() for root, part in zip(roots, design.split(slopes), strict=True)]
+    last = 0.0
+    if setting.layout.has_dispersion:
+        value, score, curvature = modes.dispersion_slopes
+        last = include_h * value.sum() + score @ pull.spread + curvature @ leverage.rows / 2
+    return setting.layout.pack(
+        block.x @ residual, roots, last * setting.layout.dispersion_slope(setting.x)
+    )
+
+
+def _diagonal(modes: Modes, leverage: Leverage) -> Array:
+    return modes.block.design.join([stacks.diagonal(blocks) for blocks in leverage.blocks])
+
+
+def fixed_sensitivity(modes: Modes) -> Array:
+    """du/dβ, of shape (n_fixed, n_effects)."""
+    if not len(modes.block.x):
+        return np.empty((0, len(modes.u)))
+    return modes.factor.solve(modes.collect(modes.block.x * modes.rows[2]))
+
+
+def root_directions(modes: Modes, u: Array, transpose: bool = False) -> Array:
+    """Λ̇ u, or Λ̇' u, for each entry of the Cholesky factors."""
+    design, entries = modes.block.design, modes.setting.layout.entries
+    directions = np.zeros((len(entries), design.size))
+    sources, targets = design.split(u), design.split(directions)
+    for index, (factor, row, column) in enumerate(entries):
+        if transpose:
+            row, column = column, row
+        targets[factor][index, row] = sources[factor][column]
+    return directions
+
+
+def sensitivity(modes: Modes) -> Array:
+    """du/dx for all parameters, of shape (n_parameters, n_effects)."""
+    design, setting = modes.block.design, modes.setting
+    own = root_directions(modes, modes.u)
+    forces = root_directions(modes, modes.level_scores, transpose=True)
+    forces += modes.collect(design.dot(own) * modes.rows[2])
+    if not setting.prior.is_normal:
+        forces += root_directions(
+            modes, setting.prior.scale_slopes(design, setting.roots, modes.u)[1]
+        )
+    if setting.layout.has_dispersion:
+        slope = modes.dispersion_slopes[1]
+        forces = np.vstack(
+            [forces, modes.collect(slope) * setting.layout.dispersion_slope(setting.x)]
+        )
+    return np.vstack([fixed_sensitivity(modes), modes.factor.solve(forces)])
+
+
+def information(modes: Modes) -> Array:
+    """The information of the working linear mixed model.
+
+    It is X'V⁻¹X for β, and for the other parameters the average information ½ f'V⁻¹f with
+    f = V̇V⁻¹r, which needs no traces.
+    """
+    block, design, setting = modes.block, modes.block.design, modes.setting
+    layout, likelihood = setting.layout, setting.likelihood
+    factor = modes.factor
+    turned = design.scale(setting.roots, root_directions(modes, modes.level_scores, transpose=True))
+    variates = design.dot(root_directions(modes, modes.u) + turned)
+    if layout.has_dispersion or not likelihood._is_canonical:
+        mean, slope, variance, change = likelihood._expected(block, modes.eta, setting.dispersion)
+        if not likelihood._is_canonical:
+            weights = slope**2 / variance * block.weight
+            if likelihood._walls:
+                weights = np.maximum(weights, -modes.rows[2])
+            expected = block.solver.factor(setting.roots, weights, -modes.prior[2])
+            factor = expected if expected.is_definite else factor
+        if layout.has_dispersion:
+            residual = np.where(slope != 0, (block.y - mean) / slope, 0.0)
+            variates = np.vstack([variates, residual * change * layout.dispersion_slope(setting.x)])
+    matrix, p = np.zeros((layout.size, layout.size)), layout.n_fixed
+    matrix[:p, :p] = _generalized_gram(modes, block.x, factor)
+    matrix[p:, p:] = _generalized_gram(modes, variates, factor) / 2
+    return matrix
+
+
+def fixed_information(modes: Modes) -> Array:
+    """X'V⁻¹X at the observed curvature."""
+    return _generalized_gram(modes, modes.block.x, modes.factor)
+
+
+def _generalized_gram(modes: Modes, columns: Array, factor: LevelFactorization) -> Array:
+    if not len(columns):
+        return np.empty((0, 0))
+    weighted = columns * factor.weights
+    sums = modes.collect(weighted)
+    return weighted @ columns.T - sums @ factor.solve(sums).T
+
+
+def fixed_hessian(modes: Modes, rows: list[Array]) -> Array:
+    """Minus the Hessian of the Laplace approximation in β, given four derivatives in `rows`.
+
+    With normal effects it is exact for one grouping factor. For more, the term that is
+    quadratic in D's change keeps only the diagonal blocks of D⁻¹.
+    """
+    block, leverage, roots = modes.block, modes.leverage, modes.setting.roots
+    if not block.factors:
+        return -weighted_gram(block.x, rows[2])
+    moves = fixed_sensitivity(modes)
+    moved = modes.spread(moves)
+    moved += block.x
+    adjoint = modes.factor.solve(modes.collect(rows[3] * leverage.rows))
+    weights = rows[2] + 0.5 * (rows[4] * leverage.rows + rows[3] * modes.spread(adjoint))
+    hessian = moves @ moves.T - weighted_gram(moved, weights)
+    moved *= rows[3]
+    for factor, root, blocks in zip(block.factors, roots, leverage.blocks, strict=True):
+        changes = np.einsum("abq,pbcq->pacq", stacks.sandwich(root, blocks), factor.gram(moved))
+        hessian -= (
+            0.5 * changes.reshape(len(moves), -1) @ changes.swapaxes(1, 2).reshape(len(moves), -1).T
+        )
+    return hessian

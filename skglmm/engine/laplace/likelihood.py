@@ -1,0 +1,204 @@
+"""Each row's log density and its derivatives, whatever the family and link."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ..._utils.base import Array, Numeric
+from ..._utils.cache import cached_property
+from ...calculus.taylor import derivatives
+from ...families import Family
+from ...families.base import scaled
+from ...links import Link, Log
+from ..posing.block import Block
+
+if TYPE_CHECKING:
+    from ..posing.problem import Problem
+
+Density = Callable[[Array, Numeric, Numeric, Numeric], Numeric]
+
+# A mean past the family's range costs this times the fourth power of its excess in eta.
+_WALL = 1e4
+
+
+class Rows(NamedTuple):
+    y: Array
+    size: Numeric
+    weight: Numeric
+
+
+class RowLikelihood:
+    """log f(y | eta) for each row, times its frequency weight.
+
+    Parameters
+    ----------
+    problem : Problem
+    density : callable, optional
+        ``density(y, mean, dispersion, size)``, in the place of the family's `log_density`.
+        For an exponential family it must differ from it only by terms free of the mean.
+
+    Examples
+    --------
+    >>> from skglmm.testing import make_problem
+    >>> problem = make_problem(family="poisson")
+    >>> block = problem.whole
+    >>> value, score = RowLikelihood(problem).derivatives(block, np.zeros(240), 1.0, order=1)
+    >>> bool(np.allclose(score, block.y - 1))
+    True
+    """
+
+    def __init__(self, problem: "Problem", density: Density | None = None) -> None:
+        self.family, self.link = problem.family, problem.link
+        self._problem = problem
+        self._density = density or self.family.log_density
+        self._has_shortcut = density is None or self.family.exponential
+        self._is_canonical = self.family.canonical_link == self.link.name
+        self._walls = _walls(self.family, self.link)
+
+    def derivatives(
+        self, rows: Block | Rows, eta: Array, dispersion: float, order: int
+    ) -> list[Array]:
+        """The log density, less `constant`, and its first `order` derivatives in eta.
+
+        `eta` may have leading axes. Treat the arrays as read-only: some may be the same.
+        """
+        terms = self._unweighted(rows, eta, dispersion, order)
+        for edge, outward in self._walls:
+            excess = np.maximum(outward * (eta - edge), 0)
+            wall = derivatives(lambda t: -_WALL * (t * t) ** 2, outward * excess, order)
+            terms = [t + w * (excess > 0) * rows.size for t, w in zip(terms, wall, strict=True)]
+        return scaled(terms, rows.weight)
+
+    def _shortcut(
+        self, rows: Block | Rows, eta: Array, dispersion: float, order: int
+    ) -> list[Array] | None:
+        if not self._has_shortcut:
+            return None
+        return self.family.kernel(rows.y, eta, self.link, dispersion, rows.size, order)
+
+    def _unweighted(
+        self, rows: Block | Rows, eta: Array, dispersion: float, order: int
+    ) -> list[Array]:
+        def density(eta: Numeric) -> Numeric:
+            return self._density(rows.y, self.link.inverse(eta), dispersion, rows.size)
+
+        terms = self._shortcut(rows, eta, dispersion, order)
+        step = 0.02 if self.link.unitless or terms else 0.005 * np.abs(eta) + 1e-8
+        return terms or derivatives(density, eta, order, step)
+
+    def dispersion_slopes(
+        self, rows: Block | Rows, eta: Array, dispersion: float, order: int
+    ) -> list[Array]:
+        """The derivatives of `derivatives` (order at most 2) in the dispersion."""
+        slopes = None
+        if self._has_shortcut:
+            slopes = self.family.kernel_slopes(rows.y, eta, self.link, dispersion, rows.size, order)
+        if slopes is None:
+            slopes = [self._density_slope(rows, self.link.inverse(eta), dispersion)[1]]
+            if order:
+                lowest, highest = self._problem.layout.dispersion_range or (0.0, np.inf)
+                step = 1e-4 * min(abs(dispersion) or 1e-7, highest - dispersion)
+                low, high = max(dispersion - step, lowest), dispersion + step
+                below, above = (self._unweighted(rows, eta, at, order)[1:] for at in (low, high))
+                slopes += [(b - a) / (high - low) for a, b in zip(below, above, strict=True)]
+        return scaled(slopes, rows.weight)
+
+    def _density_slope(self, rows: Block | Rows, mean: Array, dispersion: float) -> list[Array]:
+        def density(dispersion: Numeric) -> Numeric:
+            return self._density(rows.y, mean, dispersion, rows.size)
+
+        if not self._problem.layout.has_dispersion:
+            return [density(dispersion), np.zeros(1)]
+        return derivatives(density, dispersion, 1, 0.01 * abs(dispersion) + 1e-12)
+
+    def constant(self, dispersion: float) -> tuple[float, float]:
+        """What `derivatives` leaves out, summed over all rows, and its slope in the dispersion."""
+        if not self._problem.layout.has_dispersion:
+            return self._fixed_constant
+        return self._constant(dispersion)
+
+    @cached_property
+    def _fixed_constant(self) -> tuple[float, float]:
+        return self._constant(1.0)
+
+    def _constant(self, dispersion: float) -> tuple[float, float]:
+        rows, eta, mean = self._reference
+        kernel = self._shortcut(rows, eta, dispersion, 0)
+        if kernel is None:
+            return self._problem._log_constant, 0.0
+        value, slope = self._density_slope(rows, mean, dispersion)
+        total = float(((value - kernel[0]) * rows.weight).sum()) + self._problem._log_constant
+        if not self._problem.layout.has_dispersion:
+            return total, 0.0
+        counted = self.dispersion_slopes(rows, eta, dispersion, 0)[0]
+        return total, float((slope * rows.weight - counted).sum())
+
+    @cached_property
+    def _reference(self) -> tuple[Rows, Array, Array]:
+        """The distinct rows, each with a predictor at which to compare kernel and density."""
+        whole = self._problem.whole
+        rows = Rows(whole.y, whole.size, whole.weight)
+        if np.ndim(whole.size) == 0 and self.family.is_linear(self.link):
+            rows = Rows(np.zeros(1), whole.size, whole.total(1.0))
+        elif np.ndim(whole.size) == 0 and self.family.discrete and whole.y.max() < 1e6:
+            counts = whole.y.astype(np.intp)
+            if (counts == whole.y).all():
+                totals = np.bincount(counts, whole.weight if np.ndim(whole.weight) else None)
+                values = np.flatnonzero(totals)
+                rows = Rows(values.astype(float), whole.size, totals[values])
+        mean = interior_mean(self.family, self.link, rows.y, rows.size, float(rows.y.mean()))
+        return rows, self.link.link(mean), mean
+
+    def _expected(
+        self, block: Block, eta: Array, dispersion: float
+    ) -> tuple[Array, Array, Array, Array]:
+        """The mean, its slope in eta, the variance, and the log variance's slope in dispersion."""
+        mean, slope = derivatives(self.link.inverse, eta, 1)
+        low, high = self.family.mean_range
+        margin = 1e-3 if self._walls else 1e-15
+        inner = np.clip(mean, low + (margin if self.family.discrete else 1e-150), high - margin)
+        variance, change = derivatives(
+            lambda at: self.family.variance(inner, at, block.size), dispersion, 1, 1e-4
+        )
+        return mean, slope, variance, change / variance
+
+
+def interior_mean(family: Family, link: Link, y: Array, size: Numeric, average: float) -> Array:
+    """A mean near each y that both the family and the link admit."""
+    low = max(family.mean_range[0], link.mean_range[0])
+    high = min(family.mean_range[1], link.mean_range[1])
+    if np.isfinite(low) and np.isfinite(high):
+        margin = 1e-3 * (high - low)
+        return (np.clip(y, low, high) + np.clip(average, low + margin, high - margin)) / 2
+    if family.includes_edges:
+        return y + np.minimum(0.5 / size, (average - low) / 2 or 0.1)
+    if low > family.mean_range[0]:
+        return np.maximum(
+            y, low + (0.5 * np.quantile(np.abs(y - low), 0.2) or 1e-3 * abs(average) or 0.1)
+        )
+    if not np.isfinite(link.link(y)).all():
+        return np.where(y == 0, average or 1.0, y)
+    return y
+
+
+def working_weights(
+    family: Family, link: Link, mean: Array, size: Numeric, dispersion: float = 1.0
+) -> Array:
+    """The GLM weights at these means."""
+    slope = mean if type(link) is Log else derivatives(link.inverse, link.link(mean), 1)[1]
+    return slope**2 / family.variance(mean, dispersion, size)
+
+
+def _walls(family: Family, link: Link) -> list[tuple[float, float]]:
+    """Where the link lets the mean leave the family's range, and which way is out.
+
+    A row whose y lies on that edge has a density that keeps rising beyond it.
+    """
+    walls = []
+    for edge in family.mean_range if family.includes_edges else ():
+        if link.mean_range[0] < edge < link.mean_range[1]:
+            at, inside = link.link(np.array([edge, np.clip(0.5, *family.mean_range)]))
+            if np.isfinite(at):
+                walls.append((float(at), float(np.sign(at - inside))))
+    return walls

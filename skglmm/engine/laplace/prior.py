@@ -1,0 +1,81 @@
+"""The log density of the standardised effects u, less the normal law's constant."""
+
+from collections.abc import Sequence
+from math import factorial
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from ..._utils.base import Array, Numeric
+from ...calculus.special import Remainder, stirling_remainder
+from ...calculus.taylor import derivatives
+from ...distributions import ConjugateLaw, Law
+from ...linalg.design import RandomDesign
+
+
+class NormalPrior:
+    """Independent normal effects, of precision 1 unless given."""
+
+    is_normal = True
+
+    def __init__(self, precision: Numeric = 1.0) -> None:
+        self._precision = precision
+
+    def derivatives(
+        self, design: RandomDesign, roots: Sequence[Array], u: Array, order: int
+    ) -> list[Numeric]:
+        """For each effect, the log density and its derivatives in u (at least two)."""
+        score = u * -self._precision
+        return [0.5 * score * u, score, -self._precision, *[0.0] * (order - 2)]
+
+    def scale_slopes(self, design: RandomDesign, roots: Sequence[Array], u: Array) -> list[Array]:
+        """The derivatives of the first three of `derivatives` in each effect's own scale."""
+        return [np.zeros(u.shape)] * 3
+
+
+class ConjugatePrior(NormalPrior):
+    """Gamma or beta intercepts: u² a(σu) + constant(σ), where a(v) = kernel(v) / v²."""
+
+    is_normal = False
+
+    def __init__(self, law: ConjugateLaw, remainder: Remainder) -> None:
+        self._law, self._remainder = law, remainder
+        at_zero = derivatives(law._kernel, np.zeros(1), 11)
+        kernel = Polynomial([term[0] / factorial(k) for k, term in enumerate(at_zero)])
+        self._series = Polynomial(kernel.coef[2:]), Polynomial(kernel.deriv().coef[1:])
+
+    def _scales(self, design: RandomDesign, roots: Sequence[Array]) -> tuple[Array, Array, Array]:
+        """For each effect: its scale, the constant, and the constant's slope."""
+        law, scales = self._law, np.array([root[0, 0] for root in roots])
+        constant, slope = derivatives(
+            lambda s: law._constant(s * s * law._component_per_variance, self._remainder), scales, 1
+        )
+        counts = np.diff(design.offsets)
+        return np.repeat(scales, counts), np.repeat(constant, counts), np.repeat(slope, counts)
+
+    def derivatives(
+        self, design: RandomDesign, roots: Sequence[Array], u: Array, order: int
+    ) -> list[Numeric]:
+        scale, constant, _ = self._scales(design, roots)
+        v = scale * u
+        kernel = derivatives(self._law._kernel, v, max(order, 2))
+        small = np.abs(v) < 0.1
+        value = u * u * np.where(small, self._series[0](v), kernel[0] / v**2) + constant
+        score = u * np.where(small, self._series[1](v), kernel[1] / v)
+        return [value, score, *(term * scale**k for k, term in enumerate(kernel[2:]))]
+
+    def scale_slopes(self, design: RandomDesign, roots: Sequence[Array], u: Array) -> list[Array]:
+        scale, _, constant_slope = self._scales(design, roots)
+        v = scale * u
+        k0, k1, k2, k3 = derivatives(self._law._kernel, v, 3)
+        small = np.abs(v) < 0.1
+        value = np.where(small, self._series[0].deriv()(v), (k1 * v - 2 * k0) / v**3)
+        score = np.where(small, self._series[1].deriv()(v), (k2 * v - k1) / v**2)
+        return [u**3 * value + constant_slope, u * u * score, u * k3]
+
+
+def prior_of(laws: Sequence[Law], remainder: Remainder = stirling_remainder) -> NormalPrior:
+    """The prior for the Laplace approximation; t effects are given their normal counterpart."""
+    if laws and isinstance(laws[0], ConjugateLaw):
+        return ConjugatePrior(laws[0], remainder)
+    return NormalPrior()

@@ -1,0 +1,261 @@
+"""The second-order term of the Laplace approximation.
+
+With C = A D⁻¹ A' and l3, l4 each row's third and fourth derivatives,
+
+    ε = ⅛ Σ l4ᵢ Cᵢᵢ² + ⅛ Σ l3ᵢ Cᵢᵢ Cᵢⱼ Cⱼⱼ l3ⱼ + (1/12) Σ l3ᵢ l3ⱼ Cᵢⱼ³.
+
+Both forms below write Cᵢⱼ = aᵢ·aⱼ with whitened rows a. A non-normal law adds a row for each
+effect.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..._utils import limits
+from ..._utils.base import Array
+from ...exceptions import ApproximationWarning
+from ...linalg import stacks
+from ...linalg.batches import Members, size_classes
+from ...linalg.design import Factor, RandomDesign, ranks_within
+from ..posing.problem import Problem
+from ..search.objective import Objective, Point
+from ..search.steps import HIGHEST_SCALE
+from .first_order import Laplace
+from .likelihood import RowLikelihood
+from .modes import Modes
+
+_MOST_TENSOR_EFFECTS = 5
+_SLAB_CELLS = 2**20
+
+
+class _LevelForm:
+    """One grouping factor: sums over pairs of rows collapse into small tensors for each level."""
+
+    def __init__(self, modes: Modes) -> None:
+        factor, whitener = modes.block.factors[0], modes.factor.whitener
+        self._a = stacks.apply(factor.gather(whitener), modes.setting.roots[0].T @ factor.values())
+        if not modes.setting.prior.is_normal:
+            self._a = np.hstack([self._a, whitener[0]])
+            factor = Factor(
+                np.append(factor.codes, np.arange(factor.n_levels)), factor.n_levels, [None]
+            )
+        self._levels = factor
+        self.leverage = np.einsum("ai,ai->i", self._a, self._a)
+
+    def take(self, values: Array) -> Array:
+        return values
+
+    def put(self, target: Array, values: Array) -> None:
+        target[:] = values
+
+    def project(self, values: Array) -> Array:
+        return self._levels.sum(self._a * values)
+
+    def expand(self, vector: Array) -> Array:
+        return (self._levels.gather(vector) * self._a).sum(0)
+
+    def _tensor(self, l3: Array) -> Array:
+        return np.array([self._levels.sum(l3 * a * self._a[:, None] * self._a) for a in self._a])
+
+    def cube_sum(self, l3: Array) -> float:
+        return float((self._tensor(l3) ** 2).sum())
+
+    def cube_rows(self, l3: Array, diagonal: Array) -> tuple[Array, Array]:
+        """C³ l3 elementwise in C, and the diagonal of C (diag(diagonal) + ¼ l3 l3' ∘ C²) C."""
+        tensor, a, levels = self._tensor(l3), self._a, self._levels
+        cubes = sum(
+            own * np.einsum("bci,bi,ci->i", levels.gather(t), a, a)
+            for own, t in zip(a, tensor, strict=True)
+        )
+        inner = (
+            levels.sum(diagonal * a[:, None] * a) + np.einsum("acdq,bcdq->abq", tensor, tensor) / 4
+        )
+        return np.asarray(cubes), np.einsum("abi,ai,bi->i", levels.gather(inner), a, a)
+
+
+class _DenseForm:
+    """A batch of connected components, with arrays by (component, row)."""
+
+    def __init__(self, a: Array, rows: Array, real: Array) -> None:
+        self._a, self._rows, self._real = a, rows, real
+        self.leverage = np.einsum("bia,bia->bi", a, a)
+
+    def take(self, values: Array) -> Array:
+        return values[self._rows] * self._real
+
+    def put(self, target: Array, values: Array) -> None:
+        target[self._rows[self._real]] = values[self._real]
+
+    def project(self, values: Array) -> Array:
+        return values[:, None] @ self._a
+
+    def expand(self, vector: Array) -> Array:
+        return (self._a * vector).sum(-1)
+
+    def _slabs(self, upper: bool = False) -> Iterator[tuple[slice, Array]]:
+        """Runs of C's rows; if `upper`, only from the run's first column on."""
+        height = max(16, _SLAB_CELLS // self._rows.size)
+        for start in range(0, self._rows.shape[1], height):
+            span = slice(start, start + height)
+            yield span, self._a[:, span] @ self._a[:, start * upper :].swapaxes(1, 2)
+
+    def cube_sum(self, l3: Array) -> float:
+        total = 0.0
+        for span, c in self._slabs(upper=True):
+            columns = l3[:, span.start :] * np.where(np.arange(c.shape[2]) < c.shape[1], 1, 2)
+            total += float((l3[:, None, span] @ (c * c * c) @ columns[..., None]).sum())
+        return total
+
+    def cube_rows(self, l3: Array, diagonal: Array) -> tuple[Array, Array]:
+        a, cubes = self._a, np.empty(l3.shape)
+        weighted = a * l3[..., None]
+        inner = a.swapaxes(1, 2) @ (a * diagonal[..., None])
+        for span, c in self._slabs():
+            squares = (c * c) @ weighted
+            cubes[:, span] = (squares * a[:, span]).sum(-1)
+            inner += weighted[:, span].swapaxes(1, 2) @ squares / 4
+        return cubes, ((a @ inner) * a).sum(-1)
+
+
+def _dense_forms(modes: Modes) -> Iterator[_DenseForm]:
+    design, n = modes.block.design, modes.block.design.n_rows
+    rows, effects = Members(design.row_components), Members(design.effect_components)
+    columns = ranks_within(design.effect_components.codes, effects.sizes)[design.positions()]
+    values = design.scaled_values(modes.setting.roots)
+    precision = np.broadcast_to(-modes.prior[2], design.size)
+    for components in size_classes(rows.sizes + effects.sizes):
+        (index, real), (own, own_real) = rows.padded(components), effects.padded(components)
+        identity = np.eye(own.shape[1])
+        a = np.zeros((*index.shape, own.shape[1]))
+        for slot_columns, slot_values in zip(columns, values, strict=True):
+            np.put_along_axis(
+                a, slot_columns[index][..., None], (slot_values[index] * real)[..., None], -1
+            )
+        curvature = a.swapaxes(1, 2) @ (a * -modes.rows[2][index][..., None])
+        curvature += identity * np.where(own_real, precision[own], 1.0)[:, None]
+        if not modes.setting.prior.is_normal:
+            a = np.concatenate([a, identity * own_real[..., None]], axis=1)
+            index, real = np.hstack([index, own + n]), np.hstack([real, own_real])
+        yield _DenseForm(
+            a @ np.linalg.inv(np.linalg.cholesky(curvature)).swapaxes(1, 2), index, real
+        )
+
+
+def has_level_form(design: RandomDesign) -> bool:
+    return len(design.factors) == 1 and design.factors[0].n_effects <= _MOST_TENSOR_EFFECTS
+
+
+def correction(modes: Modes, with_force: bool = False, dense: bool = False) -> tuple[float, Array]:
+    """ε for one block and, if wanted, its derivative in each row's eta (or prior row's u)."""
+    if not modes.block.factors:
+        return 0.0, np.zeros(len(modes.eta))
+    rows = modes.rows[3:]
+    if not modes.setting.prior.is_normal:
+        rows = [np.append(*pair) for pair in zip(rows, modes.prior[3:], strict=False)]
+    total, force = 0.0, np.zeros(len(rows[0]))
+    forms: Any = (
+        _dense_forms(modes)
+        if dense or not has_level_form(modes.block.design)
+        else [_LevelForm(modes)]
+    )
+    for form in forms:
+        l3, l4, c = form.take(rows[0]), form.take(rows[1]), form.leverage
+        skew = form.project(l3 * c)
+        total += float((l4 * c * c).sum() + (skew**2).sum()) / 8
+        if not with_force:
+            total += form.cube_sum(l3) / 12
+            continue
+        felt = form.expand(skew)
+        cubes, through_weights = form.cube_rows(l3, (l4 * c + l3 * felt) / 4)
+        total += float((l3 * cubes).sum()) / 12
+        direct = form.take(rows[2]) * c * c / 8 + l4 * (c * felt / 4 + cubes / 6)
+        form.put(force, direct + l3 * (through_weights + felt**2 / 8))
+    return total, force
+
+
+def check_size(problem: Problem, method: str) -> None:
+    design = problem.whole.design
+    if not design.factors or has_level_form(design) or _vanishes(problem):
+        return
+    rows = np.bincount(design.row_components.codes).max()
+    effects = np.bincount(design.effect_components.codes).max()
+    if rows > limits.LA2_BLOCK_ROWS or effects > limits.LA2_BLOCK_EFFECTS:
+        raise ValueError(
+            f"method={method!r} needs a dense block over {rows:,} connected rows and {effects:,} "
+            f"effects; the limits are {limits.LA2_BLOCK_ROWS:,} and "
+            f"{limits.LA2_BLOCK_EFFECTS:,}. Use method='la1', or one grouping factor."
+        )
+
+
+def range_notices(laplace: Laplace, point: Point) -> list[Warning]:
+    """A warning if the effects are too loosely determined for the expansion to be trusted."""
+    if not laplace.is_unreliable(point):
+        return []
+    return [
+        ApproximationWarning(
+            "The groups say so little about their effects that the second-order correction is "
+            "unreliable, and may inflate the variances. Check with method='ghq' or method='mcem'."
+        )
+    ]
+
+
+def _vanishes(problem: Problem) -> bool:
+    """Whether ε is zero, as it is when h is quadratic in the effects."""
+    return problem.family.is_linear(problem.link) and all(
+        law.name == "normal" for law in problem.laws
+    )
+
+
+class SecondOrder(Laplace):
+    """s_v(h) = p_v(h) + ε. Unless `joint`, the gradient in β is that of p_v(h) alone."""
+
+    _order = 5
+    _ceiling = HIGHEST_SCALE
+
+    def __init__(
+        self, problem: Problem, likelihood: RowLikelihood | None = None, joint: bool = True
+    ) -> None:
+        super().__init__(problem, likelihood)
+        self._joint = joint
+        self._is_zero = _vanishes(problem) or not problem.whole.factors
+
+    def _block_terms(self, modes: Modes) -> tuple[float, Array]:
+        value, gradient = super()._block_terms(modes)
+        if self._is_zero:
+            return value, gradient
+        epsilon, force = correction(modes, self._joint)
+        if self._joint:
+            on_rows, on_effects = np.split(force, [len(modes.eta)])
+            adjoint = modes.factor.solve(
+                modes.collect(on_rows) + (on_effects if len(on_effects) else 0)
+            )
+            fixed = self.problem.layout.is_fixed
+            gradient[fixed] += modes.block.x @ (on_rows + modes.rows[2] * modes.spread(adjoint))
+        return value + epsilon, gradient
+
+    def evaluate(self, x: Array, near: Point | None = None, slack: float = 0.0) -> Point:
+        point = super().evaluate(x, near)
+        if self._is_zero or not point.is_finite:
+            return point
+        # Central differences in the few scales. Predicted modes are enough, since their error
+        # is the same on both sides.
+        for index in range(self.problem.layout.n_fixed, len(x)):
+            step = np.zeros(len(x))
+            step[index] = 1e-4 * self.problem._sizes(x)[index]
+            sides = [
+                self._at_modes(x + s, point, np.inf, lambda m: correction(m)[0])
+                for s in (step, -step)
+            ]
+            if sides[0] is None or sides[1] is None:
+                return Point.infeasible(x)
+            point.gradient[index] += (sum(sides[0][1]) - sum(sides[1][1])) / (2 * step[index])
+        return point
+
+    def hessian(self, point: Point, guess: Array) -> Array:
+        return (
+            super().hessian(point, guess)
+            if self._is_zero
+            else Objective.hessian(self, point, guess)
+        )

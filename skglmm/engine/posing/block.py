@@ -1,0 +1,101 @@
+"""Rows that share no random effect with any others, and so can be worked on alone."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..._utils import limits
+from ..._utils.base import Array, Numeric
+from ..._utils.cache import cached_property
+from ...linalg.design import Factor, RandomDesign
+from ...linalg.solver import Solver
+
+# About what keeps a block's working arrays in the processor's cache.
+BLOCK_ROWS = 50_000
+
+
+@dataclass(eq=False)
+class Block:
+    """Whole connected components of the data, sorted by the first grouping factor.
+
+    Attributes
+    ----------
+    x : ndarray of shape (n_fixed, n_rows)
+        The fixed-effects design, centred, scaled and transposed.
+    y : ndarray
+        The response per unit of `size`.
+    size, weight, offset : float or ndarray
+        Trials times precision weight; frequency weight; offset.
+    factors : list of Factor
+        The grouping factors, the one with most effects first.
+
+    Examples
+    --------
+    >>> from skglmm.testing import make_problem
+    >>> block = make_problem().whole
+    >>> block.x.shape, block.factors[0].n_levels
+    ((2, 240), 40)
+    """
+
+    x: Array
+    y: Array
+    size: Numeric
+    weight: Numeric
+    offset: Numeric
+    factors: list[Factor]
+    solver_kind: str = "auto"
+    first_levels: list[int] = field(default_factory=list)  # its levels' place in the whole
+    dense_limit: int = limits.DENSE_EFFECTS
+
+    @cached_property
+    def design(self) -> RandomDesign:
+        return RandomDesign(self.factors, len(self.y))
+
+    @cached_property
+    def solver(self) -> Solver:
+        return Solver(self.design, self.solver_kind, self.dense_limit)
+
+    def fixed_predictor(self, coefficients: Array) -> Array:
+        """offset + Xβ."""
+        eta = coefficients @ self.x
+        if np.ndim(self.offset) or self.offset:
+            eta += self.offset
+        return eta
+
+    def total(self, values: Numeric) -> float:
+        """The sum over rows, each counted by its frequency weight."""
+        return float((np.broadcast_to(values, self.y.shape) * self.weight).sum())
+
+
+def rows_of(values: Numeric, rows: slice | Array) -> Numeric:
+    return values[rows] if np.ndim(values) else values
+
+
+def partition(whole: Block, component_starts: Array | None) -> list[Block]:
+    """Cut `whole` into blocks of about equal size, where components start (None: anywhere)."""
+    n = len(whole.y)
+    count = 2 * round(n / BLOCK_ROWS / 2 + 0.2)
+    cuts = np.arange(1, count) * n // max(count, 1)
+    if component_starts is not None and len(cuts):
+        edges = np.append(component_starts, n)
+        after = np.searchsorted(edges, cuts)
+        cuts = edges[after - (cuts - edges[after - 1] < edges[after] - cuts)]
+    bounds = sorted({0, n, *cuts.tolist()})
+    if len(bounds) == 2:
+        return [whole]
+    return [_slice(whole, slice(*pair)) for pair in zip(bounds, bounds[1:], strict=False)]
+
+
+def _slice(whole: Block, rows: slice) -> Block:
+    factors, first_levels = [], []
+    for index, factor in enumerate(whole.factors):
+        first_levels.append(int(factor.codes[rows].min()))
+        codes = factor.codes[rows] - first_levels[-1]
+        columns = [rows_of(column, rows) for column in factor.columns]
+        factors.append(Factor(codes, int(codes.max()) + 1, columns, is_sorted=index == 0))
+    by_row = (rows_of(values, rows) for values in (whole.size, whole.weight, whole.offset))
+    size, weight, offset = by_row
+    x, y = whole.x[:, rows], whole.y[rows]
+    return Block(
+        x, y, size, weight, offset, factors, whole.solver_kind, first_levels, whole.dense_limit
+    )

@@ -1,0 +1,122 @@
+"""Starting values, from least squares and group means on the link scale."""
+
+import numpy as np
+
+from ..._utils.base import Array, Numeric
+from ...families import Family
+from ...links import Link
+from ..laplace.likelihood import interior_mean, working_weights
+from .block import Block
+from .design import Term
+from .layout import Layout
+
+_SCALE, _SHAPE = 0.7, 0.2
+_NORMAL_MEDIAN_SQUARE = 0.455
+
+
+class Start:
+    def __init__(self, block: Block, family: Family, link: Link, gram: Array) -> None:
+        self.block, self.family, self.link = block, family, link
+        self.total_weight = (
+            float(block.weight.sum()) if np.ndim(block.weight) else float(len(block.y))
+        )
+        self._inverse_gram = np.linalg.inv(gram + 1e-10 * np.eye(len(gram)))
+        self._absorbed = False
+
+    def _mean(self, values: Numeric) -> float:
+        if np.ndim(self.block.weight):
+            return self.block.total(values) / self.total_weight
+        return float(np.mean(values))
+
+    def _regress(self, target: Array) -> Array:
+        weighted = target * self.block.weight if np.ndim(self.block.weight) else target
+        return self._inverse_gram @ (self.block.x @ weighted) / self.total_weight
+
+    def absorb(self, has_intercept: bool, slopes: bool) -> Array:
+        """Take a linear model's least-squares fit out of y, so that its size costs no digits."""
+        block, taken = self.block, np.zeros(len(self.block.x))
+        block.y, block.offset = block.y - block.offset, 0.0
+        if has_intercept:
+            taken[0] = self._mean(block.y)
+            block.y -= taken[0]
+        if slopes:
+            fitted = self._regress(block.y)
+            block.y -= fitted @ block.x
+            taken += fitted
+        # Penalised slopes start at zero: least squares may interpolate, and never come back.
+        self._absorbed = True
+        return taken
+
+    def choose(self, terms: list[Term]) -> tuple[Layout, list[Array], Array]:
+        """The layout, the starts to try in turn, and a typical size for each parameter."""
+        block, family, link = self.block, self.family, self.link
+        near_y = interior_mean(family, link, block.y, block.size, self._mean(block.y))
+        target = link.link(near_y) - block.offset
+        fixed = np.zeros(len(block.x)) if self._absorbed else self._regress(target)
+        residuals = target if self._absorbed else target - fixed @ block.x
+        if block.factors and not self._absorbed and not np.ndim(block.weight):
+            # The level of the typical group, not of the typical row: one group may hold most rows.
+            factor = block.factors[0]
+            shift = np.mean(factor.sum(residuals) / np.bincount(factor.codes))
+            fixed = fixed + shift * self._regress(np.ones(len(block.y)))
+        candidates = [fixed]
+        if not family.is_linear(link):
+            # Under a link that can leave the family's range, a flat start stays inside it.
+            level, flat = link.link(self._mean(near_y)), self._regress(np.ones(len(block.y)))
+            candidates += [flat * (level - pick(block.offset)) for pick in (np.max, np.min)]
+        spread = self._mean(residuals**2)
+        unit, scale = 1.0, _SCALE * max(1.0, spread**0.5)
+        if not link.unitless:
+            # A design with few residual degrees of freedom fits the target too well.
+            unit = np.sqrt(spread + (0 if self._absorbed else 1e-6 * self._mean(target**2))) or 1.0
+            scale = _SCALE * unit
+        bounds, dispersion = self._dispersion(near_y, residuals)
+        layout = Layout(len(fixed), terms, bounds)
+        roots = [
+            np.diag([scale if column is None else scale / 2 for column in factor.columns])
+            / len(block.factors) ** 0.5
+            for factor in block.factors
+        ]
+        last = layout._dispersion_parameter(dispersion)
+        units = np.full(layout.size, unit)
+        if layout.has_dispersion:
+            units[-1] = last
+        return layout, [layout.pack(fixed, roots, last) for fixed in candidates], units
+
+    def _dispersion(
+        self, near_y: Array, residuals: Array
+    ) -> tuple[tuple[float, float] | None, float]:
+        block, family = self.block, self.family
+        if family.dispersion_kind == "fixed":
+            return None, 1.0
+        if family.dispersion_kind == "shape":
+            lowest, highest = family.dispersion_range(block.y, block.size)
+            base = max(lowest, 0.0)
+            return (lowest, highest), base + _SHAPE * min(highest - base, 1.0)
+        is_linear = family.is_linear(self.link)
+        weights = (
+            block.size if is_linear else working_weights(family, self.link, near_y, block.size)
+        )
+        squares = weights * residuals**2
+        overall = start = self._mean(squares)
+        if block.factors:
+            start, factor = overall / 2, block.factors[0]
+            if (free := self.total_weight - factor.n_levels) > self.total_weight / 4:
+                mass = np.broadcast_to(weights * block.weight, block.y.shape) + 1e-300
+                means = factor.sum(mass * residuals) / factor.sum(mass.copy())
+                squares = (
+                    weights * (residuals - factor.gather(means)) ** 2 * (self.total_weight / free)
+                )
+                start = self._mean(squares)
+        if not is_linear and not family.discrete and not np.ndim(block.weight):
+            # The largest responses would otherwise pass off the start's errors as noise.
+            start = min(start, 10 * float(np.median(squares)) / _NORMAL_MEDIAN_SQUARE) or start
+        # A floor at rounding level, so that a perfect fit still has a maximum.
+        magnitude = self._mean(near_y**2 / family.variance(near_y, 1.0, block.size)) or 1.0
+        can_interpolate = block.factors and len(block.y) <= len(block.x) + block.design.size
+        floor = magnitude * (1e-18 if is_linear else 1e-20)
+        if can_interpolate:
+            floor = max(
+                floor, 1e-9 * float(np.median(near_y**2 / family.variance(near_y, 1.0, block.size)))
+            )
+        return (floor, np.inf), max(start, 100 * floor)

@@ -1,1 +1,0 @@
-"""Monte Carlo over the random effects: their law given the data, its sampler, its integral."""

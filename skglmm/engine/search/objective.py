@@ -1,0 +1,153 @@
+"""What the optimiser needs from an objective, and what it gives back."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._utils.base import Array
+from ..._utils.threads import parallel_map
+from ..posing.problem import Problem
+
+
+@dataclass(eq=False)
+class Point:
+    """An objective evaluated at one parameter vector.
+
+    Attributes
+    ----------
+    x, gradient : ndarray
+    value : float
+    state : object
+        Anything that helps to evaluate a nearby point, such as the modes.
+    noise : float
+        How far `value` may be off; the line search forgives that much.
+
+    Examples
+    --------
+    >>> Point(np.zeros(1), value=-np.inf, gradient=np.zeros(1)).is_finite
+    False
+    """
+
+    x: Array
+    value: float
+    gradient: Array
+    state: Any = None
+    noise: float = 0.0
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether the objective exists here."""
+        return bool(np.isfinite(self.value) and np.isfinite(self.gradient).all())
+
+    @classmethod
+    def infeasible(cls, x: Array) -> "Point":
+        """The point to return where the objective does not exist."""
+        return cls(x, -np.inf, np.full(len(x), np.nan))
+
+
+@dataclass(eq=False)
+class Optimum:
+    """Where `maximize` or `solve_equations` stopped.
+
+    Attributes
+    ----------
+    point : Point
+    curvature : ndarray
+        Minus the Hessian after `maximize`, and the information after `solve_equations`.
+    converged : bool
+    advice : str
+        If not converged, why, and what to try.
+
+    Examples
+    --------
+    >>> from skglmm.engine import Laplace, maximize
+    >>> from skglmm.testing import make_problem
+    >>> maximize(Laplace(make_problem())).converged
+    True
+    """
+
+    point: Point
+    curvature: Array
+    converged: bool
+    advice: str = ""
+
+
+class Objective:
+    """A function of a problem's parameters. Subclasses need only write `evaluate`.
+
+    Attributes
+    ----------
+    free : ndarray of bool
+        The parameters that the optimiser may move; all by default.
+
+    Examples
+    --------
+    >>> from skglmm.engine import Point, maximize
+    >>> from skglmm.testing import make_problem
+    >>> class Bowl(Objective):
+    ...     def evaluate(self, x, near=None, slack=0.0):
+    ...         return Point(x, -np.sum((x - 2) ** 2), -2 * (x - 2))
+    >>> maximize(Bowl(make_problem())).point.x.round(6)
+    array([2., 2., 2.])
+    """
+
+    # On a unitless link, a standard deviation beyond this means that there is no solution.
+    _ceiling = np.inf
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.free = np.ones(problem.layout.size, bool)
+
+    def evaluate(self, x: Array, near: Point | None = None, slack: float = 0.0) -> Point:
+        """The value and gradient at x, including the penalty.
+
+        `near` is an earlier point to start inner iterations from, and they may stop `slack`
+        short of their own optimum.
+        """
+        raise NotImplementedError
+
+    def information(self, point: Point) -> Array:
+        """A cheap positive stand-in for minus the Hessian; by default the Hessian itself."""
+        return self.hessian(point, np.diag(self.problem._units**-2.0))
+
+    def hessian(self, point: Point, guess: Array) -> Array:
+        """Minus the Hessian, by differences of the gradient on the scale that `guess` sets."""
+        return self._completed(point, guess, np.zeros(guess.shape), self.free)
+
+    def _steps(self, x: Array, guess: Array) -> Array:
+        """A small share of each standard error, but clear of rounding."""
+        spread = np.abs(guess.diagonal()) ** -0.5
+        least = np.where(self.problem.layout.is_fixed, 1e-7, 1e-5) * np.abs(x)
+        least = np.maximum(least, np.minimum(1e-2 * spread, 1e-6 * self.problem._units))
+        most = 1e-4 * (np.abs(x) + self.problem._units)
+        return np.clip(1e-4 * spread, np.minimum(least, most), most)
+
+    def _differences(self, point: Point, guess: Array, wanted: Array) -> Array:
+        """Minus the gradient's Jacobian, in the `wanted` columns."""
+        jacobian, steps = np.zeros(guess.shape), self._steps(point.x, guess)
+
+        def fill(index: int) -> None:
+            for step in (steps[index], -steps[index]):
+                x = point.x.copy()
+                x[index] += step
+                if (moved := self.evaluate(x, point)).is_finite:
+                    jacobian[:, index] = (point.gradient - moved.gradient) / step
+                    return
+
+        indices = np.flatnonzero(wanted).tolist()
+        if self._differences_in_threads():
+            parallel_map(fill, indices)
+        else:
+            for index in indices:
+                fill(index)
+        return jacobian
+
+    def _differences_in_threads(self) -> bool:
+        return False
+
+    def _completed(self, point: Point, guess: Array, known: Array, missing: Array) -> Array:
+        """`known`, with the `missing` rows and columns filled in by differences."""
+        columns = self._differences(point, guess, missing)
+        counts = np.maximum(missing[:, None].astype(int) + missing, 1)
+        return np.where(missing[:, None] | missing, (columns + columns.T) / counts, known)

@@ -1,0 +1,203 @@
+"""Maximisation by scoring steps, refined by BFGS and confirmed by the observed Hessian."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ..._utils.base import Array
+from .objective import Objective, Optimum, Point
+from .steps import (
+    RAN_AWAY,
+    STOPPED,
+    exceeds,
+    first_point,
+    interior,
+    out_of_iterations,
+    positive_inverse,
+    reach,
+    spectrum,
+)
+
+_LARGE_MOVE = 0.15  # share of the reach after which the curvature is computed afresh
+_UNRESOLVED_GAIN = 1e-5  # a gain that may be left when rounding stops the line search
+# Beyond this the Laplace approximation for binary data can run far from the true optimum.
+_TRUSTED_BINARY_SCALE = 2.0
+_PATIENCE = 15  # iterations before the observed Hessian takes over from the information
+
+
+def maximize(
+    objective: Objective,
+    start: Array | Point | None = None,
+    *,
+    rough: bool = False,
+    ceiling: float | None = None,
+) -> Optimum:
+    """Maximise an objective, reporting each iteration to its problem.
+
+    It stops when a Newton step would gain less than the problem's ``tol``. Scales that belong
+    on zero are then set to exactly zero, and a zero that is not a maximum is left again.
+
+    Parameters
+    ----------
+    objective : Objective
+    start : ndarray or Point, optional
+        By default the problem's own.
+    rough : bool, default=False
+        Only find starting values for another method: stop early, report nothing, and skip the
+        observed Hessian.
+    ceiling : float, optional
+        On a unitless link, stop unconverged when a standard deviation passes this. By default
+        only a rough search on a bounded mean does, at 2.
+
+    Returns
+    -------
+    Optimum
+
+    Examples
+    --------
+    >>> from skglmm.engine import Laplace
+    >>> from skglmm.testing import make_problem
+    >>> optimum = maximize(Laplace(make_problem()))
+    >>> bool(np.abs(optimum.point.gradient).max() < 1e-5)
+    True
+    """
+    problem, free = objective.problem, objective.free
+    tol = 1e-3 if rough else problem.tol
+    if ceiling is None:
+        is_bounded = np.isfinite(problem.link.mean_range).all()
+        ceiling = (_TRUSTED_BINARY_SCALE if is_bounded else np.inf) if rough else objective._ceiling
+    loosest = 1e-4 * problem._total_weight
+    slack = loosest if start is None and problem.previous is None else 0.0
+    point = first_point(objective, start, slack)
+    curvature, is_fresh, stalled = objective.information(point), True, False
+    advice = out_of_iterations(problem)
+    for iteration in range(1, problem.max_iter + 1):
+        step, gain = _newton(curvature, point, free)
+        if gain < tol or stalled:
+            if rough:
+                return Optimum(point, curvature, not stalled)
+            point = _settle(objective, point, curvature, slack)
+            slack, curvature = 0.0, objective.hessian(point, curvature)
+            step, gain = _newton(curvature, point, free & interior(problem, point.x))
+            moved = _leave_saddle(objective, point, curvature)
+            if moved is None and gain < 10 * tol:
+                if gain > 1e-15 * problem._total_weight:
+                    point = _search(objective, point, step, gain, 0.0, tries=1) or point
+                problem.report(point.x, objective=point.value, gain=gain)
+                return Optimum(point, curvature, True)
+            moved = moved or _search(objective, point, step, gain, 0.0)
+            if moved is None or (stalled and moved.value <= point.value + tol):
+                problem.report(point.x, objective=point.value, gain=gain)
+                advice = (
+                    f"No step improves the objective, though about {gain:.2g} should remain. "
+                    "Simplify the random terms, try another link, or set alpha above 0."
+                )
+                return Optimum(point, curvature, gain < max(_UNRESOLVED_GAIN, tol), advice)
+        else:
+            tighter = min(loosest, 1e-3 * gain) if gain > 1e-4 else 0.0
+            moved = _search(objective, point, step, gain, tighter, tries=3 if slack else 25)
+            if moved is None:
+                # Blame loose modes first, then stale curvature, then rounding.
+                stalled = is_fresh and not slack
+                if slack:
+                    point, slack, loosest = _exactly(objective, point), 0.0, 0.0
+                curvature, is_fresh = objective.information(point), True
+                continue
+            slack = tighter
+        stalled = iteration > _PATIENCE and moved.value <= point.value and gain < _UNRESOLVED_GAIN
+        change = moved.x - point.x
+        is_fresh = bool((np.abs(change) > _LARGE_MOVE * reach(problem, point.x))[free].any())
+        if iteration >= _PATIENCE and iteration % 3 == 0:
+            moved, slack, loosest = _exactly(objective, moved), 0.0, 0.0
+            curvature = objective.hessian(moved, curvature)
+        elif is_fresh:
+            curvature = objective.information(moved)
+        else:
+            curvature = _updated(curvature, change * free, (point.gradient - moved.gradient) * free)
+        point = moved
+        if not rough and problem.report(point.x, objective=point.value, gain=gain):
+            advice = STOPPED
+            break
+        if exceeds(problem, point.x, ceiling):
+            advice = RAN_AWAY
+            break
+    if not rough:
+        point = _exactly(objective, point)
+        curvature = objective.hessian(point, curvature)
+    return Optimum(point, curvature, False, advice)
+
+
+def _newton(curvature: Array, point: Point, free: Array) -> tuple[Array, float]:
+    step = positive_inverse(curvature, free) @ point.gradient
+    return step, float(step @ point.gradient) / 2
+
+
+def _updated(curvature: Array, change: Array, drop: Array) -> Array:
+    """The BFGS update, damped as Powell proposed so that it stays positive."""
+    image = curvature @ change
+    expected, seen = float(change @ image), float(change @ drop)
+    if not expected > 0:
+        return curvature
+    if seen < 0.2 * expected:
+        share = 0.8 * expected / (expected - seen)
+        drop, seen = share * drop + (1 - share) * image, 0.2 * expected
+    return curvature + np.outer(drop, drop / seen) - np.outer(image, image / expected)
+
+
+def _search(
+    objective: Objective, point: Point, step: Array, gain: float, slack: float, tries: int = 25
+) -> Point | None:
+    """Backtrack along `step` until the objective rises enough."""
+    length = 1 / max(1.0, float((np.abs(step) / reach(objective.problem, point.x)).max(initial=0)))
+    for _ in range(tries):
+        trial = objective.evaluate(point.x + length * step, point, slack)
+        shrink = 0.25
+        if trial.is_finite:
+            rise, slope = trial.value - point.value, 2 * gain * length
+            if slope < 10 * point.noise and rise > -2 * point.noise:
+                # The values are too close to compare; the gradients are not.
+                rise = length * float((point.gradient + trial.gradient) @ step) / 2
+            if rise >= 1e-3 * slope:
+                return trial
+            shrink = float(np.clip(slope / (2 * (slope - rise)), 0.1, 0.5))
+        length *= shrink
+    return None
+
+
+def _exactly(objective: Objective, point: Point) -> Point:
+    exact = objective.evaluate(point.x, point)
+    return exact if exact.is_finite else point
+
+
+def _settle(objective: Objective, point: Point, curvature: Array, slack: float) -> Point:
+    """Make the inner solution exact, and move negligible scales onto zero."""
+    problem, x = objective.problem, point.x
+    if slack:
+        point = _exactly(objective, point)
+    size = x**2 * np.abs(curvature.diagonal())
+    for threshold in (max(1e-3, 100 * problem.tol), 10 * problem.tol):
+        edge = problem.layout._on_edge((size < threshold) & objective.free)
+        if x[edge].any():
+            trial = objective.evaluate(np.where(edge, 0.0, x), point)
+            if trial.is_finite and trial.value >= point.value - 10 * problem.tol - point.noise:
+                return trial
+    return point
+
+
+def _leave_saddle(objective: Objective, point: Point, curvature: Array) -> Point | None:
+    """A better point along the direction of most negative curvature, if there is one."""
+    problem, free = objective.problem, objective.free
+    if not free.any() or not lapack.dpotrf(curvature[free][:, free])[1]:
+        return None
+    values, directions = spectrum(curvature[np.ix_(free, free)])
+    if values[0] > -1e-4:
+        return None
+    step = np.zeros(len(free))
+    step[free] = directions[:, 0]
+    step *= np.copysign(
+        1 / max(1.0, (np.abs(step) / reach(problem, point.x)).max()), step @ point.gradient
+    )
+    for length in 0.25 ** np.arange(6):
+        trial = objective.evaluate(point.x + length * step, point)
+        if trial.is_finite and trial.value > point.value + 20 * problem.tol + 2 * point.noise:
+            return trial
+    return None

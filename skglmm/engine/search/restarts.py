@@ -1,0 +1,167 @@
+"""Looks for a higher maximum where the design allows one, on a budget of evaluations."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._utils.base import Array
+from ..laplace.first_order import Laplace
+from ..posing.problem import Problem
+from .objective import Objective, Optimum, Point
+from .optimize import maximize
+from .steps import STOPPED, interior, positive_inverse
+
+_FEW_ROWS, _FEW_ROWS_PER_EFFECT = 100, 3
+_WELL_DETERMINED = 4.0  # a scale of this many standard errors
+_CLEAR_GAIN = 2e-3
+_ROUGH_GAIN = 0.05
+_LEAST_ITERATIONS = 30  # a lower max_iter asks for one short search
+_EVALUATIONS = 60  # for each start
+_COST_OF_A_FAILURE = 15
+_SAME_HILL = 1.0  # the squared distance, in standard errors, at which a scout has come back
+
+
+class _Start(NamedTuple):
+    x: Array
+    is_distant: bool = False  # so β must first settle at these scales
+
+
+def maximize_widely(objective: Laplace) -> Optimum:
+    """`maximize`, and again from the other regions where a maximum can be.
+
+    A maximum beats a search that did not converge, whatever their values: where h is not concave
+    the approximation has poles, which are no estimates.
+    """
+    problem, best = objective.problem, maximize(objective)
+    if best.advice == STOPPED or not problem.whole.factors or problem.max_iter < _LEAST_ITERATIONS:
+        return best
+    for start in _other_starts(objective, best):
+        point = _Scout(objective, best).climb(start)
+        if point is None or (best.converged and point.value < best.point.value + _CLEAR_GAIN):
+            continue
+        other = maximize(objective, point)
+        if other.advice == STOPPED:
+            return other
+        if other.converged and (not best.converged or other.point.value > best.point.value):
+            best = other
+        else:
+            problem.report(best.point.x, objective=best.point.value)
+    return best
+
+
+def rough_start(objective: Laplace) -> Point:
+    """Starting values for another method, near the highest maximum that a conflict allows."""
+    best = maximize(objective, rough=True)
+    for start in _conflict_starts(objective.problem, best.point.x):
+        point = _Scout(objective, replace(best, converged=True)).climb(start)
+        if point is not None and point.value > best.point.value + _ROUGH_GAIN:
+            best = Optimum(point, objective.information(point), True)
+    return best.point
+
+
+class _Halt(Exception):
+    """A scout's budget is spent, or it has reached the hill that is already known."""
+
+
+class _Scout(Objective):
+    def __init__(self, inner: Laplace, known: Optimum) -> None:
+        super().__init__(inner.problem)
+        self._inner, self._known, self._budget = inner, known, _EVALUATIONS
+        self._highest: Point | None = None
+
+    def climb(self, start: _Start) -> Point | None:
+        """The highest point that a rough search finds, unless it cannot be trusted."""
+        inner, layout = self._inner, self.problem.layout
+        with suppress(_Halt):
+            if not (point := self.evaluate(start.x)).is_finite:
+                return None
+            if start.is_distant:
+                self.free = inner.free & ~layout.is_covariance
+                point = maximize(self, point, rough=True, ceiling=np.inf).point
+            self.free = inner.free
+            rough = maximize(self, point, rough=True, ceiling=np.inf if start.is_distant else None)
+            if not (rough.converged or self._known.converged):
+                return None
+        if self._highest is None or (start.is_distant and inner.is_unreliable(self._highest)):
+            return None
+        return self._highest if self._known.converged or self._budget > 0 else None
+
+    def evaluate(self, x: Array, near: Point | None = None, slack: float = 0.0) -> Point:
+        if self._budget <= 0:
+            raise _Halt
+        point = self._inner.evaluate(x, near, slack)
+        self._budget -= 1 if point.is_finite else _COST_OF_A_FAILURE
+        if point.is_finite and (self._highest is None or point.value > self._highest.value):
+            self._highest, known = point, self._known
+            shift = (
+                self.problem.layout.facing(x, known.point.x) - known.point.x
+            ) * self._inner.free
+            is_back = abs(shift @ known.curvature @ shift) < _SAME_HILL
+            if known.converged and is_back and point.value < known.point.value:
+                raise _Halt
+        return point
+
+    def information(self, point: Point) -> Array:
+        return self._inner.information(point)
+
+    def hessian(self, point: Point, guess: Array) -> Array:
+        return self._inner.information(point)
+
+
+def _other_starts(objective: Laplace, first: Optimum) -> Iterator[_Start]:
+    problem, layout = objective.problem, objective.problem.layout
+    if not first.converged:
+        # It may have leapt over a maximum, which small variances approach from the safe side.
+        yield _Start(np.where(layout.is_covariance, problem.start / 20, problem.start), True)
+        return
+    yield from _conflict_starts(problem, first.point.x)
+    if _is_in_doubt(objective, first):
+        yield from map(_Start, _nearby_starts(objective, first.point.x))
+
+
+def _conflict_starts(problem: Problem, x: Array) -> Iterator[_Start]:
+    """A factor's effects so large that only its groups' insides count, and then negligible."""
+    layout, diagonal = problem.layout, problem.layout.is_scale * problem._units
+    for index, share in enumerate(problem.within_shares):
+        if share is not None:
+            own = layout.is_covariance.copy()
+            own[own] = [factor == index for factor, _, _ in layout.entries]
+            for size in (3 / np.sqrt(share), 1 / 20):
+                yield _Start(np.where(own, size * diagonal, problem._lifted(x)), True)
+
+
+def _is_in_doubt(objective: Objective, optimum: Optimum) -> bool:
+    """With few rows, or barely more than effects, a loose variance often has several maxima."""
+    problem, x = objective.problem, optimum.point.x
+    if problem._total_weight >= max(_FEW_ROWS_PER_EFFECT * problem.whole.design.size, _FEW_ROWS):
+        return False
+    covariance = positive_inverse(optimum.curvature, objective.free & interior(problem, x))
+    return bool(
+        (x**2 <= _WELL_DETERMINED**2 * covariance.diagonal())[problem.layout.is_scale].any()
+    )
+
+
+def _nearby_starts(objective: Objective, x: Array) -> list[Array]:
+    """Move the variation to within the groups or to between them, and turn the correlations."""
+    problem, layout = objective.problem, objective.problem.layout
+    units, entries = problem._units, slice(layout.n_fixed, layout.n_fixed + len(layout.entries))
+    found = max(units[entries][0], float(np.abs(x[entries]).max()))
+    is_shape = problem.family.dispersion_kind == "shape"
+    within, between = (
+        (4 * units[-1], units[-1] / 4) if is_shape else (2 * abs(x[-1]) + units[-1], units[-1] / 10)
+    )
+    regions = [(0.05 * units[entries][0], 0.0, within), (2 * found, 0.7, between)]
+    if layout.has_dispersion:
+        regions.append((0.6 * found, 0.0, within))
+    if not layout.is_scale[entries].all():
+        regions.append((2 * found, -0.7, between))
+    starts = []
+    for scale, correlation, last in regions:
+        start = x.copy()
+        start[-1] = last  # the dispersion, unless the next line overwrites it
+        start[entries] = scale * np.where(layout.is_scale[entries], 1.0, correlation)
+        starts.append(start)
+    return starts

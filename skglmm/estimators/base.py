@@ -1,0 +1,304 @@
+"""Fitting, reading new rows, and storage: what the regressor and the classifier share."""
+
+import warnings
+from collections.abc import Callable
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.callback import CallbackContext, CallbackSupportMixin, with_callbacks
+from sklearn.utils.validation import validate_data
+
+from .. import registry
+from .._utils.arguments import check_count, generator, is_number
+from .._utils.base import Array
+from .._utils.threads import numerical_work
+from ..formula.response import Encoder, Response
+from ..inference import intervals, residuals
+from ..inference.simulation import Simulator
+from ..model import storage
+from ..model.fitted import Model
+from ..model.fitting import Listener, Settings, fit_model, prepare
+from ..model.prediction import Prediction
+from ..tables.table import Table
+from .results import ResultsMixin
+
+_RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
+    "formula": (lambda v: v is None or isinstance(v, str), "a string or None"),
+    "reml": (lambda v: isinstance(v, bool | np.bool_), "True or False"),
+    "warm_start": (lambda v: isinstance(v, bool | np.bool_), "True or False"),
+    "alpha": (lambda v: is_number(v) and v >= 0, "a number, 0 or more"),
+    "tol": (lambda v: is_number(v) and v > 0, "a positive number"),
+    "max_iter": (lambda v: is_number(v, Integral) and v >= 1, "a positive integer"),
+    "verbose": (lambda v: isinstance(v, Integral | np.bool_), "an integer"),
+    "handle_unknown": (
+        lambda v: isinstance(v, str) and v in ("marginal", "zero", "error"),
+        "'marginal', 'zero' or 'error'",
+    ),
+}
+
+
+class BaseGLMM(ResultsMixin, CallbackSupportMixin, BaseEstimator):
+    formula: str | None
+    link: Any
+    method: Any
+    random_distribution: Any
+    reml: bool
+    alpha: float
+    handle_unknown: str
+    max_iter: int
+    tol: float
+    warm_start: bool
+    random_state: Any
+    verbose: int
+
+    def _family(self) -> Any:
+        raise NotImplementedError
+
+    def _encoder(self, learnt: dict[str, Any] | None = None) -> Encoder | None:
+        """What turns y into numbers. At fit it leaves its fitted attributes in `learnt`."""
+        return None
+
+    def _check(self, name: str) -> Any:
+        value, (is_valid, wanted) = getattr(self, name), _RULES[name]
+        if not is_valid(value):
+            raise ValueError(
+                f"The {name!r} parameter of {type(self).__name__} must be {wanted}. Got {value!r} "
+                "instead."
+            )
+        return value
+
+    def _settings(self) -> Settings:
+        for name in _RULES:
+            self._check(name)
+        family = registry.resolve("family", self._family())
+        return Settings(
+            self.formula, family,
+            registry.resolve("link", family.default_link if self.link is None else self.link),
+            registry.resolve("method", self.method),
+            registry.resolve("random_distribution", self.random_distribution),
+            bool(self.reml), float(self.alpha), int(self.max_iter), float(self.tol),
+            generator(self.random_state),
+        )  # fmt: skip
+
+    @with_callbacks
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit the model. If that fails, the estimator stays as it was.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_samples, n_features)
+            Everything that belongs to a row: covariates, groups, exposure and trials. The
+            columns of an array are named x0, x1, ….
+        y : array-like of shape (n_samples,), optional
+            The response; read from X if the formula has a left side.
+        sample_weight : array-like of shape (n_samples,), optional
+            Frequency weights: 2 is the row twice, within its group.
+
+        Returns
+        -------
+        self
+        """
+        settings, learnt = self._settings(), dict[str, Any]()
+        with numerical_work():
+            table = Table(X)
+            learnt["n_features_in_"] = table.n_columns
+            if table.has_feature_names:
+                learnt["feature_names_in_"] = np.array(table.names, dtype=object)
+            prepared = prepare(settings, table, y, sample_weight, self._encoder(learnt))
+            if self.warm_start and self.__sklearn_is_fitted__():
+                prepared.start_from(self._model)
+            context = self._init_callback_context(max_subtasks=None)
+            # Callbacks hand metadata to scorers, which need not take weights.
+            metadata = {} if sample_weight is None else {"sample_weight": sample_weight}
+            task = {"estimator": self, "X": X, "y": y, "metadata": metadata}
+            context.call_on_fit_task_begin(**task)
+            model, notices = fit_model(settings, prepared, self._listener(context, task, learnt))
+        for notice in notices:
+            warnings.warn(notice, stacklevel=3)
+        self.__dict__.pop("feature_names_in_", None)
+        self.__dict__.update(learnt, _model=model)
+        context.call_on_fit_task_end(**task, reconstruction_attributes={})
+        return self
+
+    def _listener(
+        self, context: CallbackContext, task: dict[str, Any], learnt: dict[str, Any]
+    ) -> Listener | None:
+        if not self.verbose and not hasattr(self, "_skl_callbacks"):
+            return None
+
+        def listen(figures: dict[str, float], snapshot: Callable[[], Model]) -> bool:
+            step = context.subcontext(task_name="iteration")
+            if self.verbose:
+                shown = "  ".join(f"{name}={value:.8g}" for name, value in figures.items())
+                print(f"[{type(self).__name__}] iteration {step.task_id + 1}  {shown}", flush=True)
+            step.call_on_fit_task_begin(**task)
+            return step.call_on_fit_task_end(
+                **task, reconstruction_attributes=lambda: learnt | {"_model": snapshot()}
+            )
+
+        return listen
+
+    def _table(self, X: Any) -> Table:
+        """New rows. A formula finds its columns by name; otherwise they must be as at fit."""
+        spec, table = self._fitted.spec, Table(X)
+        if self._model.formula is None or not (spec.is_named and table.is_named):
+            validate_data(self, table.data, reset=False, skip_check_array=True)
+            table.rename(spec.column_names)
+        return table
+
+    def _prediction(self, X: Any, random_effects: str) -> Prediction:
+        table = self._table(X)
+        return Prediction(self._model, table, random_effects, self._check("handle_unknown"))
+
+    def _observed(
+        self, X: Any, y: Any, random_effects: str = "conditional"
+    ) -> tuple[Prediction, Response]:
+        prediction = self._prediction(X, random_effects)
+        model = self._model
+        return prediction, model.spec.read_response(
+            prediction.table, y, model.family, self._encoder()
+        )
+
+    def _predict(self, X: Any, kind: str, random_effects: str, return_std: bool) -> Any:
+        if kind not in ("response", "link"):
+            raise ValueError(f"kind must be 'response' or 'link'; got {kind!r}.")
+        with np.errstate(all="ignore"):
+            prediction = self._prediction(X, random_effects)
+            if kind == "link":
+                return (prediction.eta, prediction.eta_std()) if return_std else prediction.eta
+            mean = prediction.mean() * prediction.trials
+            return (mean, prediction.mean_std() * prediction.trials) if return_std else mean
+
+    def _labels(self, y: Array) -> Array:
+        return y
+
+    def predict_interval(
+        self,
+        X: Any,
+        level: float = 0.95,
+        kind: str = "mean",
+        *,
+        random_effects: str = "conditional",
+    ) -> pd.DataFrame:
+        """Intervals that include the uncertainty of the estimates and of the random effects.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+        level : float, default=0.95
+        kind : {"mean", "observation"}, default="mean"
+            For the mean of the row's own group, new or known, or for a new response in it.
+        random_effects : {"conditional", "marginal", "zero"}, default="conditional"
+            As in `predict`.
+
+        Returns
+        -------
+        DataFrame
+            ``lower`` and ``upper``, in the unit of `predict` (for a classifier, probability).
+
+        Examples
+        --------
+        >>> from skglmm import GLMMRegressor, datasets
+        >>> X, y = datasets.load_epilepsy(return_X_y=True)
+        >>> model = GLMMRegressor("treated + (1 | subject)", family="poisson").fit(X, y)
+        >>> model.predict_interval(X[:1], kind="observation")
+           lower  upper
+        0    0.0    9.0
+        """
+        with numerical_work():
+            bounds = intervals.predict_interval(self._prediction(X, random_effects), level, kind)
+        return pd.DataFrame(
+            bounds, X.index if isinstance(X, pd.DataFrame) else None, ["lower", "upper"]
+        )
+
+    def sample_y(
+        self,
+        X: Any,
+        n_samples: int = 1,
+        random_state: Any = None,
+        *,
+        random_effects: str = "conditional",
+    ) -> Array:
+        """Simulate responses at the estimates.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+        n_samples : int, default=1
+        random_state : int, Generator, RandomState or None, default=None
+        random_effects : {"conditional", "marginal", "zero"}, default="conditional"
+            "conditional" keeps the fitted effects of known levels, and "marginal" draws fresh
+            ones for every level. Rows of one level share a draw; without its group column
+            each row has its own.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_samples)
+
+        Examples
+        --------
+        >>> from skglmm import GLMMRegressor, datasets
+        >>> X, y = datasets.load_epilepsy(return_X_y=True)
+        >>> model = GLMMRegressor("treated + (1 | subject)", family="poisson").fit(X, y)
+        >>> model.sample_y(X, 5, random_state=0).shape
+        (236, 5)
+        """
+        check_count("n_samples", n_samples)
+        with numerical_work():
+            prediction = self._prediction(X, random_effects)
+            draws = (
+                Simulator.of(prediction).draw(n_samples, generator(random_state))
+                * prediction.trials
+            )
+        is_whole = self._model.family.discrete and not self._model.spec.specials["weights"]
+        return self._labels(
+            (np.rint(draws) if is_whole and not prediction.is_proportion else draws).T
+        )
+
+    def residuals(
+        self,
+        X: Any,
+        y: Any = None,
+        kind: str = "response",
+        *,
+        random_effects: str = "conditional",
+        random_state: Any = None,
+    ) -> Array:
+        """Residuals about the predicted means.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+        y : array-like, optional
+        kind : {"response", "pearson", "deviance", "quantile"}, default="response"
+            Pearson and deviance residuals are scaled by the dispersion. Quantile residuals are
+            standard normal under the model, and randomised for counts.
+        random_effects : {"conditional", "marginal", "zero"}, default="conditional"
+            As in `predict`.
+        random_state : int, Generator, RandomState or None, default=None
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+
+        Examples
+        --------
+        >>> from skglmm import GLMMRegressor, datasets
+        >>> frame = datasets.load_sleepstudy().frame
+        >>> model = GLMMRegressor("reaction ~ days + (days | subject)").fit(frame)
+        >>> model.residuals(frame)[:2].round(1)
+        array([ -4.7, -15.1])
+        """
+        with numerical_work():
+            return residuals.residuals(
+                *self._observed(X, y, random_effects), kind, generator(random_state)
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return storage.dump(self.__dict__)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(storage.defaults(type(self)) | storage.load(state))

@@ -1,0 +1,191 @@
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import ClassifierMixin
+from sklearn.utils import Tags
+
+from .._utils.base import Array, Numeric
+from .._utils.suggest import listing
+from ..formula.response import Encoder, read_weights
+from ..tables.column import Column
+from ..tables.levels import Levels
+from .base import BaseGLMM
+
+
+class GLMMClassifier(ClassifierMixin, BaseGLMM):
+    """A binomial mixed model for two classes of any labels; it models the second, sorted.
+
+    Parameters
+    ----------
+    formula, link, method, random_distribution, reml, alpha, handle_unknown
+        As for `GLMMRegressor`; the default link is the logit.
+    max_iter, tol, warm_start, random_state, verbose
+        As for `GLMMRegressor`.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (2,)
+    coef_ : ndarray of shape (1, n_columns)
+    intercept_ : ndarray of shape (1,)
+        The other attributes are those of `GLMMRegressor`.
+
+    Examples
+    --------
+    >>> from skglmm import GLMMClassifier, datasets
+    >>> X, y = datasets.load_contraception(return_X_y=True)
+    >>> model = GLMMClassifier("urban + children + (1 | district)").fit(X, y)
+    >>> model.predict_proba(X[:1]).round(2)
+    array([[0.61, 0.39]])
+    """
+
+    classes_: Array
+
+    def __init__(
+        self,
+        formula: str | None = None,
+        *,
+        link: Any = None,
+        method: Any = "la1",
+        random_distribution: Any = "normal",
+        reml: bool = False,
+        alpha: float = 0.0,
+        handle_unknown: str = "marginal",
+        max_iter: int = 200,
+        tol: float = 1e-8,
+        warm_start: bool = False,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.formula = formula
+        self.link = link
+        self.method = method
+        self.random_distribution = random_distribution
+        self.reml = reml
+        self.alpha = alpha
+        self.handle_unknown = handle_unknown
+        self.max_iter = max_iter
+        self.tol = tol
+        self.warm_start = warm_start
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _family(self) -> str:
+        return "binomial"
+
+    def _encoder(self, learnt: dict[str, Any] | None = None) -> Encoder:
+        def encode(column: Column, weight: Numeric) -> Column:
+            if learnt is not None:
+                learnt["classes_"] = _classes(column, weight)
+            classes = self.classes_ if learnt is None else learnt["classes_"]
+            levels, codes = Levels.fit(Column("classes_", classes))
+            found = levels.locate(column.values)
+            if found.min() < 0:
+                known = f"The classes are {listing(classes.tolist())}."
+                remedy = f"{known} {levels.retyped(column.values, found)}".strip()
+                column.require(found >= 0, "has an unknown label", remedy)
+            return Column(column.label, (found == codes[1]).astype(float))
+
+        return encode
+
+    def _labels(self, y: Array) -> Array:
+        return self.classes_[(y > 0.5).astype(np.intp)]
+
+    @property
+    def coef_(self) -> Array:
+        """The fixed effects other than the intercept, as one row."""
+        return self._coefficients()[1][None]
+
+    @property
+    def intercept_(self) -> Array:
+        """0 if the formula has none."""
+        return np.array([self._coefficients()[0]])
+
+    def predict(
+        self,
+        X: Any,
+        *,
+        kind: str = "response",
+        random_effects: str = "conditional",
+        return_std: bool = False,
+    ) -> Any:
+        """Predict the more probable class.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+        kind : {"response", "link"}, default="response"
+            "link" gives the linear predictor instead.
+        random_effects : {"conditional", "marginal", "zero"}, default="conditional"
+            As in `GLMMRegressor.predict`.
+        return_std : bool, default=False
+            Also return the standard deviation of the probability, or of the linear predictor.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,), or a pair of them
+        """
+        result = self._predict(X, kind, random_effects, return_std)
+        if kind == "link":
+            return result
+        return (self._labels(result[0]), result[1]) if return_std else self._labels(result)
+
+    def predict_proba(self, X: Any, *, random_effects: str = "conditional") -> Array:
+        """The probability of each class, as an array of shape (n_samples, 2)."""
+        chance = self._predict(X, "response", random_effects, False)
+        return np.column_stack([1 - chance, chance])
+
+    def decision_function(self, X: Any, *, random_effects: str = "conditional") -> Array:
+        """The log-odds of `predict_proba`, whatever the link, so that the two rank rows alike."""
+        with np.errstate(all="ignore"):
+            prediction = self._prediction(X, random_effects)
+            link, chance = self._model.link, prediction.inner_mean()
+            direct = link.log_inverse(prediction.eta) - link.log_complement(prediction.eta)
+            return np.where(
+                prediction.is_new | ~np.isfinite(direct), np.log(chance / (1 - chance)), direct
+            )
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The accuracy; y is read from X if the formula has a left side."""
+        with np.errstate(all="ignore"):
+            prediction, observed = self._observed(X, y)
+            correct = (prediction.mean() > 0.5) == observed.y
+        return float(
+            np.average(
+                correct,
+                weights=np.broadcast_to(read_weights(sample_weight, len(correct)), correct.shape),
+            )
+        )
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+
+def _classes(column: Column, weight: Numeric) -> Array:
+    if column.is_numeric:
+        numbers = column.numbers()
+        if (numbers != np.rint(numbers)).any():
+            raise ValueError(
+                f"Unknown label type: {column.label} is continuous. For proportions, use "
+                "GLMMRegressor(family='binomial')."
+            )
+    column.require(
+        ~pd.isna(column.values), "is missing (NaN)", "Rows are never dropped: remove them."
+    )
+    codes, classes = pd.factorize(np.asarray(column.values), sort=True)
+    if len(classes) > 2:
+        remedy = "Wrap the model in OneVsRestClassifier."
+        if twins := Levels.fit(column)[0].twins():
+            remedy = f"Some differ only by case, spaces or Unicode form: {twins}. Make those alike."
+        raise ValueError(
+            f"Only binary classification is supported. {column.label} has {len(classes)} classes: "
+            f"{listing(classes.tolist())}. {remedy}"
+        )
+    if len(classes) < 2 or not np.bincount(codes, np.broadcast_to(weight, codes.shape)).all():
+        raise ValueError(
+            f"{column.label} has only one class among the rows of positive weight; a classifier "
+            "needs two."
+        )
+    return classes

@@ -1,0 +1,175 @@
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from sklearn.base import RegressorMixin
+from sklearn.utils import Tags
+
+from .. import registry
+from .._utils.base import Array
+from ..formula.response import read_weights
+from .base import BaseGLMM
+
+
+class GLMMRegressor(RegressorMixin, BaseGLMM):
+    """A generalized linear mixed model.
+
+    Parameters
+    ----------
+    formula : str, optional
+        lme4's syntax, such as ``"x + offset(log(t)) + (1 + x | g)"``. None takes every column
+        as a fixed effect.
+    family : str or Family, default="gaussian"
+        One of `skglmm.available_families`.
+    link : str or Link, optional
+        One of `skglmm.available_links`; by default the family's own.
+    method : str or Method, default="la1"
+        One of `skglmm.available_methods`.
+    random_distribution : {"normal", "gamma", "beta"} or a law, default="normal"
+        The law of the random effects; see `skglmm.distributions`.
+    reml : bool, default=False
+        Take the variances from the restricted likelihood.
+    alpha : float, default=0.0
+        A ridge penalty: minimise ``-loglik / sum(sample_weight) + alpha / 2 * |coef|²``.
+    handle_unknown : {"marginal", "zero", "error"}, default="marginal"
+        For a level not seen in `fit`, or a missing one: integrate its effects out, set them to
+        zero, or raise.
+    max_iter : int, default=200
+        The most iterations of each stage of the method.
+    tol : float, default=1e-8
+        Stop when a Newton step would raise the log-likelihood by less than this.
+    warm_start : bool, default=False
+        Start from the previous fit.
+    random_state : int, Generator, RandomState or None, default=None
+        Seeds methods that simulate, such as MCEM.
+    verbose : int, default=0
+        Print a line for each iteration.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_columns,)
+        In the order of the design's columns, not of X's.
+    feature_importances_ : ndarray of shape (n_features_in_,)
+    intercept_ : float
+    fixed_effects_, covariance_, variance_components_, history_ : DataFrame
+    random_effects_, random_effects_std_ : dict of DataFrame
+    dispersion_, dispersion_std_error_, log_likelihood_, aic_, bic_ : float
+    converged_, singular_ : bool
+    n_iter_, n_features_in_ : int
+    diagnostics_ : dict
+    feature_names_in_ : ndarray
+
+    Examples
+    --------
+    >>> from skglmm import GLMMRegressor, datasets
+    >>> X, y = datasets.load_epilepsy(return_X_y=True)
+    >>> model = GLMMRegressor("treated + log(age) + (1 | subject)", family="poisson").fit(X, y)
+    >>> model.coef_.round(3)
+    array([-0.305, -0.321])
+    """
+
+    def __init__(
+        self,
+        formula: str | None = None,
+        *,
+        family: Any = "gaussian",
+        link: Any = None,
+        method: Any = "la1",
+        random_distribution: Any = "normal",
+        reml: bool = False,
+        alpha: float = 0.0,
+        handle_unknown: str = "marginal",
+        max_iter: int = 200,
+        tol: float = 1e-8,
+        warm_start: bool = False,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.formula = formula
+        self.family = family
+        self.link = link
+        self.method = method
+        self.random_distribution = random_distribution
+        self.reml = reml
+        self.alpha = alpha
+        self.handle_unknown = handle_unknown
+        self.max_iter = max_iter
+        self.tol = tol
+        self.warm_start = warm_start
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _family(self) -> Any:
+        return self.family
+
+    @property
+    def coef_(self) -> Array:
+        """The fixed effects other than the intercept."""
+        return self._coefficients()[1]
+
+    @property
+    def intercept_(self) -> float:
+        """0 if the formula has none."""
+        return self._coefficients()[0]
+
+    def predict(
+        self,
+        X: Any,
+        *,
+        kind: str = "response",
+        random_effects: str = "conditional",
+        return_std: bool = False,
+    ) -> Any:
+        """Predict the mean response.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+        kind : {"response", "link"}, default="response"
+            The mean (an expected count under ``trials()``), or the linear predictor.
+        random_effects : {"conditional", "marginal", "zero"}, default="conditional"
+            Use the conditional modes of known levels; integrate all effects out; or set them
+            to zero. The last two need no group columns.
+        return_std : bool, default=False
+            Also return the standard deviation of the row's true mean about the prediction. It
+            covers all estimates and effects jointly, and the whole variance of a new group.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,), or a pair of them
+        """
+        return self._predict(X, kind, random_effects, return_std)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """D², the share of the family's deviance that is explained; R² for gaussian.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+        y : array-like, optional
+        sample_weight : array-like, optional
+
+        Returns
+        -------
+        float
+        """
+        with np.errstate(all="ignore"):
+            prediction, (y, trials, precision) = self._observed(X, y)
+            model = self._model
+            weight = np.broadcast_to(read_weights(sample_weight, len(y)) * (trials > 0), y.shape)
+            size = np.where(trials > 0, trials, 1.0) * precision
+            average = np.full(len(y), np.average(y, weights=weight * size))
+            fitted, null = (
+                weight
+                @ np.where(weight > 0, model.family.deviance(y, mean, model.dispersion, size), 0.0)
+                for mean in (prediction.inner_mean(), average)
+            )
+        return float(1 - fitted / null) if np.ptp(y[weight > 0]) else float(np.isclose(fitted, 0))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        with suppress(ValueError):  # an unknown family is for fit to report
+            tags.target_tags.positive_only = (
+                registry.resolve("family", self.family).mean_range[0] >= 0
+            )
+        return tags

@@ -1,0 +1,54 @@
+import numpy as np
+from scipy import special
+
+from .._utils.base import Array, Numeric
+from ..calculus.special import stirling_remainder
+from ..links import Link, Log
+from .base import Family
+
+
+class Gamma(Family):
+    """Positive responses with variance φ μ²; the dispersion φ is 1 / shape.
+
+    Examples
+    --------
+    >>> Gamma().variance(mean=3.0, dispersion=0.5, size=1.0)
+    4.5
+    """
+
+    name = "gamma"
+    default_link = "log"
+    mean_range = (0.0, np.inf)
+    dispersion_kind = "scale"
+    exponential = True
+
+    def variance(self, mean: Numeric, dispersion: Numeric, size: Numeric) -> Numeric:
+        return mean * mean * (dispersion / size)
+
+    def deviance(self, y: Array, mean: Numeric, dispersion: Numeric, size: Numeric) -> Numeric:
+        ratio = y / mean
+        return (ratio - 1 - np.log(ratio)) * (2 * size / dispersion)
+
+    def log_density(self, y: Array, mean: Numeric, dispersion: Numeric, size: Numeric) -> Numeric:
+        saddlepoint = self.log_quasi_density(y, mean, dispersion, size)
+        return saddlepoint - stirling_remainder(dispersion / size)
+
+    def sample(
+        self, mean: Array, dispersion: float, size: Numeric, rng: np.random.Generator
+    ) -> Array:
+        return np.maximum(rng.gamma(size / dispersion, mean * dispersion / size), 1e-300)
+
+    def cdf(self, y: Array, mean: Array, dispersion: float, size: Numeric) -> Array:
+        return special.gammainc(size / dispersion, y / mean * size / dispersion)
+
+    def kernel(
+        self, y: Array, eta: Array, link: Link, dispersion: float, size: Numeric, order: int
+    ) -> list[Array] | None:
+        if type(link) is not Log:
+            return None
+        shape = size / dispersion
+        ratio = y * np.exp(-eta)
+        excess = ratio - 1
+        terms = [(np.log(ratio) - excess) * shape, excess * shape]
+        terms += [ratio * (shape if k % 2 else -shape) for k in range(2, order + 1)]
+        return terms[: order + 1]

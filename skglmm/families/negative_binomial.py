@@ -1,0 +1,135 @@
+import numpy as np
+from scipy import special
+
+from .._utils.base import Array, Numeric
+from ..calculus.special import (
+    Remainder,
+    first_stirling_term,
+    log1p_ratio,
+    log_rising,
+    stirling_remainder,
+)
+from ..links import Link, Log
+from .base import Family, counts, scaled
+from .poisson import Poisson
+
+# Below this the shortcuts, which divide by the dispersion, lose digits.
+_SMALLEST_DIRECT_DISPERSION = 1e-3
+
+
+class NegativeBinomial(Family):
+    """Counts with variance μ + c μ²; the dispersion is c.
+
+    Parameters
+    ----------
+    allow_underdispersion : bool, default=False
+        Admit c > -1 / max(y). Otherwise c stops at 0, the Poisson fit.
+
+    Examples
+    --------
+    >>> NegativeBinomial().variance(mean=2.0, dispersion=0.5, size=1.0)
+    4.0
+    """
+
+    name = "negative_binomial"
+    default_link = "log"
+    mean_range = (0.0, np.inf)
+    includes_edges = True
+    discrete = True
+    dispersion_kind = "shape"
+    exponential = True
+
+    def __init__(self, allow_underdispersion: bool = False) -> None:
+        self.allow_underdispersion = allow_underdispersion
+
+    def dispersion_range(self, y: Array, size: Numeric) -> tuple[float, float]:
+        lowest = -(1 - 1e-6) / max(float(y.max()), 1.0)
+        return (lowest if self.allow_underdispersion else 0.0), np.inf
+
+    def variance(self, mean: Numeric, dispersion: Numeric, size: Numeric) -> Numeric:
+        return mean * (1 + dispersion * mean) / size
+
+    def observed_variance(self, y: Array, dispersion: Numeric, size: Numeric) -> Numeric:
+        shift, inflation = 1 / (6 * size), 1 + dispersion * y
+        numerator = (y + shift) * inflation**2 * (1 + dispersion * shift)
+        return numerator / (inflation + dispersion * shift) / size
+
+    def deviance(self, y: Array, mean: Numeric, dispersion: Numeric, size: Numeric) -> Numeric:
+        gap = (mean - y) / (1 + dispersion * y)
+        log_ratio = special.xlogy(y, mean / np.where(y > 0, y, 1))
+        return 2 * size * ((mean - y) * log1p_ratio(dispersion * gap) - log_ratio)
+
+    def log_density(self, y: Array, mean: Numeric, dispersion: Numeric, size: Numeric) -> Numeric:
+        return _log_density(y * size, mean * size, dispersion / size, stirling_remainder)
+
+    def log_double_quasi_density(
+        self, y: Array, mean: Numeric, dispersion: Numeric, size: Numeric
+    ) -> Numeric:
+        return _log_density(y * size, mean * size, dispersion / size, first_stirling_term)
+
+    def sample(
+        self, mean: Array, dispersion: float, size: Numeric, rng: np.random.Generator
+    ) -> Array:
+        if dispersion < 0:  # the binomial law, with the nearest whole number of trials
+            trials = np.maximum(np.rint(-size / dispersion), np.ceil(mean * size))
+            return rng.binomial(trials.astype(np.int64), mean * size / trials) / size
+        if dispersion > 0:
+            mean = rng.gamma(size / dispersion, mean * dispersion / size)
+        return Poisson().sample(mean, 1.0, size, rng)
+
+    def cdf(self, y: Array, mean: Array, dispersion: float, size: Numeric) -> Array:
+        if abs(dispersion) < 1e-10:
+            return Poisson().cdf(y, mean, 1.0, size)
+        count, shape, odds = counts(y, size), size / dispersion, dispersion * mean
+        if dispersion > 0:
+            below = special.betainc(shape, count + 1, 1 / (1 + odds))
+        else:
+            below = special.betainc(np.maximum(-shape - count, 1e-300), count + 1, 1 + odds)
+        return np.where(count < 0, 0.0, below)
+
+    def kernel(
+        self, y: Array, eta: Array, link: Link, dispersion: float, size: Numeric, order: int
+    ) -> list[Array] | None:
+        if type(link) is not Log or dispersion < _SMALLEST_DIRECT_DISPERSION:
+            return None
+        excess = np.exp(eta)
+        excess *= dispersion
+        inflation = excess + 1
+        total = y + 1 / dispersion
+        value = np.log(inflation)
+        value *= total
+        terms = [np.subtract(y * eta, value, out=value)]
+        if order >= 1:
+            share = np.divide(excess, inflation, out=excess)
+            expected = share * total
+            terms.append(y - expected)
+        if order >= 2:
+            expected /= inflation
+            terms.append(np.negative(expected, out=expected))
+        if order >= 3:
+            terms.append(terms[2] * (1 - 2 * share))
+        if order >= 4:
+            spread = share / inflation
+            terms += [terms[2] * (1 - 6 * spread), terms[3] * (1 - 12 * spread)]
+        return scaled(terms[: order + 1], size)
+
+    def kernel_slopes(
+        self, y: Array, eta: Array, link: Link, dispersion: float, size: Numeric, order: int
+    ) -> list[Array] | None:
+        if type(link) is not Log or dispersion < _SMALLEST_DIRECT_DISPERSION:
+            return None
+        mean = np.exp(eta)
+        inflation = 1 + dispersion * mean
+        damped = mean / inflation
+        terms = [np.log(inflation) * dispersion**-2 - (y + 1 / dispersion) * damped]
+        if order >= 1:
+            damped /= inflation
+            terms.append((mean - y) * damped)
+        if order >= 2:
+            terms.append((2 * (1 + dispersion * y) * mean / inflation - y) * damped)
+        return scaled(terms, size)
+
+
+def _log_density(count: Array, mean: Numeric, c: Numeric, remainder: Remainder) -> Numeric:
+    kernel = special.xlogy(count, mean) - (1 + c * count) * mean * log1p_ratio(c * mean)
+    return kernel + log_rising(c, count, remainder) - special.gammaln(count + 1)

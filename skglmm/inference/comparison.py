@@ -1,0 +1,156 @@
+"""Information criteria and likelihood-ratio tests."""
+
+import warnings
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..exceptions import ConvergenceWarning
+from ..model.checksums import differences
+from ..model.fitted import Model
+from .nesting import why_not_nested
+from .refit import fitted_model
+
+
+def compare(*models: Any) -> pd.DataFrame:
+    """Compare fits of the same data.
+
+    Rows are sorted by the number of parameters, and each is tested against the row above if
+    that model is nested in it. When the larger adds one variance (with its covariances) or an
+    over-dispersion, the null lies on a boundary, and the p-value is from an equal mixture of
+    χ² laws with ``df - 1`` and ``df`` degrees of freedom. For more it is conservative.
+
+    Parameters
+    ----------
+    *models : GLMMRegressor or GLMMClassifier
+        Two or more fitted estimators.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by position among the arguments: ``formula``, ``n_parameters``,
+        ``log_likelihood``, ``aic``, ``bic``, ``statistic``, ``df`` and ``p_value``. The last
+        three are NaN without a test, and ``attrs["untested"]`` says why, by the same index.
+
+    Examples
+    --------
+    >>> from skglmm import GLMMRegressor, datasets
+    >>> frame = datasets.load_sleepstudy().frame
+    >>> small = GLMMRegressor("reaction ~ days + (1 | subject)").fit(frame)
+    >>> large = GLMMRegressor("reaction ~ days + (days | subject)").fit(frame)
+    >>> round(float(compare(small, large).loc[1, "statistic"]), 2)
+    42.14
+    """
+    fits = [fitted_model(model) for model in models]
+    _check(fits)
+    order = sorted(range(len(fits)), key=lambda i: fits[i].layout.size)
+    tests, untested = [(np.nan,) * 3], {}
+    for a, b in pairwise(order):
+        with np.errstate(all="ignore"):
+            reason = _why_untested(fits[a], fits[b])
+        if reason:
+            untested[b] = f"Models {a} and {b} are not tested: {reason}."
+        tests.append((np.nan,) * 3 if reason else _test(fits[a], fits[b]))
+    rows = [
+        (
+            fits[i].formula or ".",
+            fits[i].layout.size,
+            fits[i].log_likelihood,
+            models[i].aic_,
+            models[i].bic_,
+            *test,
+        )
+        for i, test in zip(order, tests, strict=True)
+    ]
+    columns = [
+        "formula",
+        "n_parameters",
+        "log_likelihood",
+        "aic",
+        "bic",
+        "statistic",
+        "df",
+        "p_value",
+    ]
+    table = pd.DataFrame(rows, pd.Index(order, name="model"), columns)
+    table.attrs["untested"] = untested
+    return table
+
+
+def _check(fits: list[Model]) -> None:
+    if len(fits) < 2:
+        raise ValueError("compare needs at least two fitted models.")
+    first = fits[0]
+    for index, fit in enumerate(fits):
+        if np.isnan(fit.log_likelihood):
+            raise ValueError(
+                f"Model {index} has no likelihood (method={fit.method.label!r}, "
+                f"family={fit.family.label!r}), so no AIC or likelihood ratio. Use wald_test, or "
+                "refit with method='la1'."
+            )
+        if fit.alpha:
+            raise ValueError(
+                f"Model {index} is penalised, so AIC and likelihood ratios do not apply. Refit "
+                "with alpha=0."
+            )
+        if not _same_data(first, fit):
+            raise ValueError(
+                f"Models 0 and {index} were fitted to different data, so their likelihoods do not "
+                "compare."
+            )
+        if fit.family.discrete != first.family.discrete:
+            raise ValueError(
+                f"Of models 0 and {index}, one has probabilities of counts and the other "
+                "densities; they do not compare."
+            )
+        if fit.reml != first.reml:
+            raise ValueError(
+                "REML and maximum-likelihood fits do not compare. Refit with the same reml."
+            )
+        if fit.reml and set(fit.spec.fixed.names) != set(first.spec.fixed.names):
+            raise ValueError(
+                "REML fits with different fixed effects do not compare. Refit with reml=False."
+            )
+        if not fit.converged:
+            warnings.warn(
+                f"Model {index} did not converge, so its likelihood may be too low.",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+
+
+def _same_data(a: Model, b: Model) -> bool:
+    """Offsets, weights and groups may differ, though the models are then not nested."""
+    changed = differences(a.checksums, b.checksums)
+    counted = ("rows", "y", "column ", *["sizes"] * a.family.takes_trials)
+    return not any(key.startswith(counted) for key in changed)
+
+
+def _why_untested(small: Model, large: Model) -> str | None:
+    if small.layout.size == large.layout.size:
+        return "they have equally many parameters"
+    return why_not_nested(small, large)
+
+
+def _test(small: Model, large: Model) -> tuple[float, float, float]:
+    df = large.layout.size - small.layout.size
+    gain = large.log_likelihood - small.log_likelihood
+    error = np.hypot(*(fit.diagnostics["log_likelihood_error"] for fit in (small, large)))
+    if gain < -0.01 - 4 * error and large.converged:
+        warnings.warn(
+            f"The larger model's log-likelihood is {-gain:.2g} below that of the model inside it, "
+            "so it is not at its highest maximum and its p-value is too large.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    statistic = 2 * gain if gain > 5e-8 else 0.0  # the same fit, but for rounding
+    on_boundary = sum(t.size for t in large.spec.terms) - sum(t.size for t in small.spec.terms)
+    if large.layout.dispersion_range and not small.layout.has_dispersion:
+        on_boundary += large.layout.dispersion_range[0] == 0
+    p_value = special.chdtrc(df, statistic)
+    if on_boundary == 1:
+        p_value = (p_value + (special.chdtrc(df - 1, statistic) if df > 1 else statistic == 0)) / 2
+    return statistic, df, float(p_value)

@@ -1,0 +1,69 @@
+"""Intervals for the mean of a row, and for a new response in it."""
+
+import numpy as np
+from scipy import special
+
+from .._utils.arguments import check_level
+from .._utils.base import Array
+from .._utils.threads import parallel_map
+from ..model.fitted import Model
+from ..model.prediction import Prediction
+from .mixture import Mixture
+
+_CHUNK_ROWS = 8192
+
+
+def require_distribution(model: Model, purpose: str, needs: str) -> None:
+    family = model.family
+    if not family.has_likelihood:
+        raise ValueError(
+            f"{purpose} needs a distribution, and family={family.label!r} gives only a mean and a "
+            "variance. Fit a family with a likelihood, such as negative_binomial or beta_binomial."
+        )
+    if not family._defines(needs):
+        raise ValueError(
+            f"{purpose} needs the family's {needs}(), which {family.label!r} does not define."
+        )
+
+
+def predict_interval(prediction: Prediction, level: float, kind: str) -> Array:
+    check_level(level)
+    if kind not in ("mean", "observation"):
+        raise ValueError(f"kind must be 'mean' or 'observation'; got {kind!r}.")
+    model, z = prediction.model, special.ndtri((1 + level) / 2) * np.array([-1, 1])
+    if kind == "mean":
+        bounds = _mean_bounds(prediction, prediction.eta_quantiles(z))
+    elif model.family.is_linear(model.link) and prediction.is_normal:
+        noise = model.family.variance(prediction.eta, model.dispersion, prediction.size)
+        bounds = prediction.eta[:, None] + np.outer(np.sqrt(prediction.eta_std() ** 2 + noise), z)
+    else:
+        require_distribution(model, "An observation interval", "cdf")
+        bounds = _observation_bounds(prediction, z)
+    bounds = bounds * np.reshape(prediction.trials, (-1, 1))
+    is_count = kind == "observation" and model.family.discrete and model.spec.specials["trials"]
+    return bounds.round(9) if is_count else bounds
+
+
+def _mean_bounds(prediction: Prediction, eta: Array) -> Array:
+    link = prediction.model.link
+    bounds = np.sort(prediction.inverse(eta), axis=1)
+    if not link.unitless and (spans_zero := eta[:, 0] * eta[:, 1] < 0).any():
+        # The square root and the inverse turn, or jump, at zero.
+        at_zero = np.clip(link.inverse(np.zeros(1)), *prediction.model.family.mean_range)
+        near = prediction.inverse(
+            np.take_along_axis(eta, (prediction.eta > 0)[:, None].astype(int), 1)
+        )
+        far = bounds if np.isfinite(at_zero) else near
+        ends = np.column_stack([far, np.broadcast_to(at_zero, len(eta))])
+        bounds[spans_zero] = np.column_stack([ends.min(1), ends.max(1)])[spans_zero]
+    return bounds
+
+
+def _observation_bounds(prediction: Prediction, scores: Array) -> Array:
+    mixture = Mixture.of(prediction)
+
+    def both(start: int) -> Array:
+        chunk = mixture.take(slice(start, start + _CHUNK_ROWS))
+        return np.column_stack([chunk.quantile(score) for score in scores])
+
+    return np.vstack(parallel_map(both, range(0, len(prediction.eta), _CHUNK_ROWS)))

@@ -1,0 +1,139 @@
+"""Whether one fitted model is a special case of another.
+
+Terms are compared as functions of the table's columns, on made-up rows. So `x` lies in `poly(x, 2)`
+and in `C(x)`, but not in `log(x)`. Whatever cannot be shown counts as not nested.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+
+from .._utils.base import Array, Component
+from .._utils.cache import cached_property
+from ..families import Family
+from ..formula.groupings import Grouping
+from ..formula.probes import probe_table
+from ..formula.response import read_sizes
+from ..formula.spec import Spec
+from ..model.checksums import differences
+from ..model.fitted import Model
+from ..tables.table import Table
+
+_PROBE_ROWS = 4000
+
+
+def why_not_nested(small: Model, large: Model) -> str | None:
+    """The end of a sentence about the two; None if the first is nested in the second."""
+    if small.method.label != large.method.label:
+        if not (small.method.needs_likelihood and large.method.needs_likelihood):
+            return "one reports a quasi-likelihood that the other does not"
+        if small.spec.terms:
+            return "their methods approximate the likelihood differently"
+    if not (_is_special_case(small.family, large.family) and _is_same(small.link, large.link)):
+        return "their families or links differ"
+    if small.spec.terms and not _is_same(small.law, large.law):
+        return "their random effects have different laws"
+    if changed := [key for key in differences(small.checksums, large.checksums) if key != "sizes"]:
+        return f"their data differ in the {changed[0]}"
+    for allows_negative in (True, False):
+        with suppress(ValueError):
+            return _Probe(small.spec, large.spec, allows_negative).why_not_nested()
+    return "their terms cannot be compared"
+
+
+def _is_same(a: Component, b: Component) -> bool:
+    return type(a) is type(b) and repr(a.get_params()) == repr(b.get_params())
+
+
+def _is_special_case(small: Family, large: Family) -> bool:
+    """The same law, or the larger's limit as its shape goes to zero."""
+    if _is_same(small, large):
+        return True
+    is_limit = (small.dispersion_kind, large.dispersion_kind) == ("fixed", "shape")
+    if small.mean_range != large.mean_range or not (is_limit or type(small) is type(large)):
+        return False
+    size = 4.0 if small.takes_trials else 1.0
+    y = np.clip(np.array([1.0, 2.0, 3.0]) / size, *small.mean_range)
+    own, other = (1.0, 1e-9) if is_limit else (0.1, 0.1)
+    densities = small.log_density(y, 0.4, own, size), large.log_density(y, 0.4, other, size)
+    return bool(np.allclose(*densities, rtol=1e-6))
+
+
+def _key(grouping: Grouping) -> frozenset[str]:
+    return frozenset(key.relabelled_column or key.source for key in grouping.keys)
+
+
+def _sources(spec: Spec, special: str) -> set[str]:
+    return {variable.source for variable in spec.specials[special]}
+
+
+class _Probe:
+    def __init__(self, small: Spec, large: Spec, allows_negative: bool) -> None:
+        self._small, self._large, self._allows_negative = small, large, allows_negative
+
+    def why_not_nested(self) -> str | None:
+        if not self._has_same_weights():
+            return "their weights() differ"
+        if not self._holds_fixed_terms():
+            return "the smaller has a fixed term or offset that the larger cannot express"
+        if not all(self._holds_term(index) for index in range(len(self._small.terms))):
+            return "the smaller has a random term that the larger cannot express"
+        return None
+
+    @cached_property
+    def _table(self) -> Table:
+        specs = self._small, self._large
+        variables = [variable for spec in specs for variable in spec.predictors]
+        n_rows = _PROBE_ROWS + 4 * len(self._large.fixed.names)
+        domains = self._small.domains | self._large.domains
+        return probe_table(variables, domains, n_rows, self._allows_negative)
+
+    def _stacked(self, columns: list[Array | None]) -> Array:
+        rows = self._table.n_rows
+        return np.reshape([np.ones(rows) if c is None else c for c in columns], (-1, rows)).T
+
+    def _has_same_weights(self) -> bool:
+        if _sources(self._small, "weights") == _sources(self._large, "weights"):
+            return True
+        own, other = (
+            read_sizes(s.specials, self._table, "weights") for s in (self._small, self._large)
+        )
+        return bool(np.allclose(own, other, rtol=1e-12, atol=0))
+
+    def _holds_fixed_terms(self) -> bool:
+        small, large = self._small, self._large
+        offsets_agree = _sources(small, "offset") == _sources(large, "offset")
+        if offsets_agree and set(small.fixed.names) <= set(large.fixed.names):
+            return True
+        own, other = (
+            spec.fixed.build(spec.variables, spec.values(self._table, True, False))
+            for spec in (small, large)
+        )
+        gap = small.offset(self._table) - large.offset(self._table)
+        own += [np.broadcast_to(gap, self._table.n_rows)] * bool(np.any(gap))
+        return _spans(self._stacked(other), self._stacked(own))
+
+    def _holds_term(self, index: int) -> bool:
+        """A term's effects must be combinations of those of one term with the same groups."""
+        small, large, term = self._small, self._large, self._small.terms[index]
+        grouping = small.groupings[term.factor]
+        for other in large.terms:
+            if _key(theirs := large.groupings[other.factor]) != _key(grouping):
+                continue
+            if set(grouping.effects[term.span]) <= set(theirs.effects[other.span]):
+                return True
+            own, others = (
+                self._stacked(spec.effect_columns(g, spec.values(self._table, True, True)))
+                for spec, g in ((small, grouping), (large, theirs))
+            )
+            if _spans(others[:, other.span], own[:, term.span]):
+                return True
+        return False
+
+
+def _spans(basis: Array, columns: Array) -> bool:
+    """Whether `basis` gives every column. One that is zero on these rows shows nothing."""
+    scaled = basis / np.maximum(np.linalg.norm(basis, axis=0), 1e-300)
+    left = columns - scaled @ np.linalg.lstsq(scaled, columns, rcond=1e-13)[0]
+    allowed = 1e-6 * columns.std(0) + 1e-12 * np.abs(columns).max(0)
+    return bool((np.abs(left).max(0) < allowed).all())

@@ -1,0 +1,119 @@
+"""Likelihood profiles of any reported parameter.
+
+Maximising the log-likelihood less a spring ½ k (f - target)² gives, whatever k is, a point on
+the profile of f together with the profile's slope there. So no constraint has to be solved.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import CubicHermiteSpline
+
+from .._utils.base import Array
+from ..engine import Objective, Point, maximize
+from ..engine.posing.natural import Natural
+from .refit import Training
+
+_STRIDE = 0.4  # in signed root deviance
+_MOST_POINTS = 60
+
+
+class Node(NamedTuple):
+    value: float
+    zeta: float  # the root of twice the drop in log-likelihood
+    rate: float  # d value / d zeta
+
+
+class Side(NamedTuple):
+    nodes: list[Node]
+    end: float  # the bound if the profile never gets far enough: an edge, infinite or NaN
+
+    def bound(self, zeta: float) -> float:
+        values, zetas, rates = np.array(self.nodes).T
+        return (
+            float(CubicHermiteSpline(zetas, values, rates)(zeta)) if zetas[-1] >= zeta else self.end
+        )
+
+
+class _Tethered(Objective):
+    def __init__(
+        self, inner: Objective, natural: Natural, index: int, target: float, stiffness: float
+    ) -> None:
+        super().__init__(inner.problem)
+        self._inner, self._natural, self._index = inner, natural, index
+        self._target, self._stiffness = target, stiffness
+
+    def evaluate(self, x: Array, near: Point | None = None, slack: float = 0.0) -> Point:
+        point = self._inner.evaluate(x, near and near.state, slack)
+        gap = self._natural.values(x)[self._index] - self._target
+        gradient = point.gradient - self._stiffness * gap * self._natural.jacobian(x)[self._index]
+        return Point(x, point.value - self._stiffness * gap**2 / 2, gradient, point, point.noise)
+
+    def information(self, point: Point) -> Array:
+        slope = self._natural.jacobian(point.x)[self._index]
+        inner = self._inner.information(replace(point.state, gradient=point.gradient))
+        return inner + self._stiffness * np.outer(slope, slope)
+
+
+class Profiler:
+    def __init__(self, training: Training) -> None:
+        self._model = model = training.model
+        problem, self._natural = training.prepared.problem, training.prepared.natural
+        objective = model.method.objective(problem, model.diagnostics)
+        if objective is None or np.isnan(model.log_likelihood):
+            raise ValueError(
+                f"method={model.method.label!r} with family={model.family.label!r} has no exact "
+                "likelihood function to profile. Use the 'wald' or 'bootstrap' intervals, or "
+                "refit with method='la1'."
+            )
+        if model.alpha:
+            raise ValueError(
+                "A penalised likelihood cannot be profiled. Refit with alpha=0, or use the "
+                "bootstrap."
+            )
+        self._objective = objective
+        # A REML or LA2 fit is not at this function's maximum.
+        self._top = maximize(objective, self._natural.parameters(model.estimates)).point
+        self.estimates = self._natural.values(self._top.x)
+
+    def side(self, index: int, direction: int, zeta: float) -> Side:
+        """Walk from the estimate until the profile has dropped by zeta²/2, or ends."""
+        problem, natural, top = self._objective.problem, self._natural, self._top
+        error = self._model.std_errors[index]
+        nodes = [Node(self.estimates[index], 0.0, direction * np.nan_to_num(error))]
+        if index < natural.n_coefficients and np.isnan(error):
+            return Side(nodes, np.nan)
+        if np.isnan(error):
+            lifted = np.where(top.x == 0, 0.1 * problem._units, top.x)
+            error = abs(natural.values(lifted)[index] - self.estimates[index])
+        stride, pull, point = _STRIDE * error, 0.0, top
+        for _ in range(_MOST_POINTS):
+            stiffness = 4 / stride**2
+            target = nodes[-1].value + direction * stride + pull / stiffness
+            tethered = _Tethered(self._objective, natural, index, target, stiffness)
+            optimum = maximize(
+                tethered, Point(problem._lifted(point.x), 0.0, point.gradient, point)
+            )
+            found = optimum.point.state
+            value, reached = (
+                natural.values(found.x)[index],
+                np.sqrt(2 * max(top.value - found.value, 0)),
+            )
+            if not optimum.converged or reached > nodes[-1].zeta + 3 * _STRIDE:
+                stride /= 3
+                continue
+            moved = direction * (value - nodes[-1].value)
+            at_edge = not natural.jacobian(found.x)[index].any() or moved < 1e-6 * stride
+            if reached > nodes[-1].zeta + 1e-3:
+                pull, point = stiffness * (target - value), found
+                rate = direction * moved / (reached - nodes[-1].zeta) if at_edge else reached / pull
+                nodes.append(Node(value, reached, rate))
+            if at_edge or reached >= zeta:
+                return Side(nodes, value)
+            stride = (
+                min(3 * stride, _STRIDE * abs(nodes[-1].rate)) if point is found else 3 * stride
+            )
+            if stride > 1e6 * error:
+                return Side(nodes, direction * np.inf)
+        return Side(nodes, np.nan)

@@ -1,0 +1,178 @@
+"""How the variation divides between fixed effects, groups and rows."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._utils.threads import numerical_work
+from ..calculus.taylor import derivatives
+from ..formula.response import read_weights
+from .refit import fitted_model
+
+# The variance of the latent error that each link's binary outcome is a threshold of.
+_LATENT_VARIANCES = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}
+
+
+def _variances(estimator: Any, X: Any, sample_weight: Any) -> tuple[float, pd.Series, float]:
+    """On the link scale: of the fixed part, of each group's effects, and of a row."""
+    model = fitted_model(estimator)
+    with numerical_work():
+        prediction = estimator._prediction(X, "marginal")
+        eta, family, link = prediction.eta, model.family, model.link
+        weights = np.broadcast_to(read_weights(sample_weight, len(eta)), eta.shape)
+        groups = pd.Series(
+            0.0, [model.spec.groupings[f].name for f in model.factors_in_formula_order]
+        )
+        shift = log_mean = 0.0  # the effects' mean, and the logarithm of their exponential's
+        for term, law in zip(model.spec.terms, model.laws, strict=True):
+            root = model.roots[term.factor][term.span, term.span]
+            scale = np.linalg.norm(root.T @ prediction.values[term.factor][term.span], axis=0)
+            moments = np.where(scale > 0, law._moments(scale), 0.0)
+            mean, variance, growth = np.average(moments, axis=1, weights=weights)
+            groups[model.spec.groupings[term.factor].name] += variance
+            shift, log_mean = shift + mean, log_mean + (growth if growth < np.inf else variance / 2)
+        if not np.isfinite(groups).all():
+            raise ValueError(
+                "Student t effects with df of 2 or less have no variance to take a share of."
+            )
+        explained = eta - model.spec.offset(prediction.table)
+        fixed = np.average(
+            (explained - np.average(explained, weights=weights)) ** 2, weights=weights
+        )
+        centre = np.average(eta, weights=weights) + np.zeros(1)
+        size = (
+            1.0
+            if family.takes_trials
+            else 1 / np.average(1 / np.broadcast_to(prediction.size, eta.shape), weights=weights)
+        )
+        if family.takes_trials and link.name in _LATENT_VARIANCES:
+            row = _LATENT_VARIANCES[link.name] * family.variance(0.5, model.dispersion, 1.0) * 4
+        elif link.name == "log":
+            mean = np.exp(centre + log_mean)
+            row = np.log1p(family.variance(mean, model.dispersion, size) / mean**2)[0]
+        else:
+            mean, slope = derivatives(link.inverse, centre + shift, 1)
+            row = (family.variance(mean, model.dispersion, size) / slope**2)[0]
+    return float(fixed), groups, float(row)
+
+
+def intraclass_correlation(model: Any, X: Any, *, sample_weight: Any = None) -> pd.Series:
+    """Each grouping factor's share of the variance that the fixed effects leave, on the link scale.
+
+    A row's own variance is the residual variance for a linear model, the latent error's for
+    binomial links, the log-normal approximation under the log link, and otherwise the delta
+    method's.
+
+    Parameters
+    ----------
+    model : GLMMRegressor or GLMMClassifier
+    X : DataFrame or array-like
+        The rows over which random slopes and the mean are averaged.
+    sample_weight : array-like, optional
+
+    Returns
+    -------
+    Series
+        By group name; the sum is the correlation of two rows that share every group.
+
+    Examples
+    --------
+    >>> from skglmm import GLMMRegressor, datasets
+    >>> frame = datasets.load_sleepstudy().frame
+    >>> model = GLMMRegressor("reaction ~ days + (1 | subject)").fit(frame)
+    >>> round(float(intraclass_correlation(model, frame)["subject"]), 3)
+    0.576
+    """
+    _, groups, row = _variances(model, X, sample_weight)
+    if groups.empty:
+        raise ValueError("The model has no random terms, so it has no intraclass correlation.")
+    return groups / (groups.sum() + row)
+
+
+def r_squared(model: Any, X: Any, *, sample_weight: Any = None) -> pd.Series:
+    """The share of the link-scale variance that is explained.
+
+    Parameters
+    ----------
+    model, X, sample_weight
+        As for `intraclass_correlation`.
+
+    Returns
+    -------
+    Series
+        ``marginal`` for the fixed effects alone, ``conditional`` with the random effects.
+
+    Examples
+    --------
+    >>> from skglmm import GLMMRegressor, datasets
+    >>> frame = datasets.load_sleepstudy().frame
+    >>> model = GLMMRegressor("reaction ~ days + (days | subject)").fit(frame)
+    >>> r_squared(model, frame).round(2).to_dict()
+    {'marginal': 0.29, 'conditional': 0.79}
+    """
+    fixed, groups, row = _variances(model, X, sample_weight)
+    return pd.Series({"marginal": fixed, "conditional": fixed + groups.sum()}) / (
+        fixed + groups.sum() + row
+    )
+
+
+def overdispersion_test(
+    model: Any, X: Any, y: Any = None, *, sample_weight: Any = None
+) -> pd.Series:
+    """Test whether the training rows vary more than the family allows.
+
+    The sum of squared Pearson residuals is referred to a χ² law, whose degrees of freedom are
+    the rows less the leverage that fixed and random effects use up. It is approximate when
+    many means are below 1.
+
+    Parameters
+    ----------
+    model : GLMMRegressor
+    X, y, sample_weight
+        The training data.
+
+    Returns
+    -------
+    Series
+        ``ratio`` (about 1 without over-dispersion), ``statistic``, ``df`` and ``p_value``.
+
+    Examples
+    --------
+    >>> from skglmm import GLMMRegressor, datasets
+    >>> X, y = datasets.load_epilepsy(return_X_y=True)
+    >>> model = GLMMRegressor("treated + (1 | subject)", family="poisson").fit(X, y)
+    >>> round(float(overdispersion_test(model, X, y)["ratio"]), 1)
+    2.0
+    """
+    fitted = fitted_model(model)
+    if fitted.family.dispersion_kind == "scale":
+        raise ValueError(
+            f"family={fitted.family.label!r} estimates its own scale, so it cannot be "
+            "over-dispersed."
+        )
+    with numerical_work():
+        prediction, observed = model._observed(X, y)
+        if fitted.family.takes_trials and np.max(prediction.size) <= 1:
+            raise ValueError(
+                "Single binary outcomes cannot be over-dispersed; the test needs trials(n)."
+            )
+        weights = np.broadcast_to(
+            read_weights(sample_weight, len(observed.y)) * (observed.trials > 0), observed.y.shape
+        )
+        mean, slope = (
+            prediction.inner_mean(),
+            derivatives(fitted.link.inverse, prediction.eta, 1)[1],
+        )
+        variance = fitted.family.variance(mean, fitted.dispersion, prediction.size)
+        statistic = weights @ ((observed.y - mean) ** 2 / variance)
+        df = weights @ (1 - slope**2 / variance * prediction.estimation_variance(fixed_scales=True))
+    return pd.Series(
+        {
+            "ratio": statistic / df,
+            "statistic": statistic,
+            "df": df,
+            "p_value": special.chdtrc(df, statistic),
+        }
+    )

@@ -1,0 +1,52 @@
+"""Draws responses from a fitted model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._utils.base import Array, Numeric
+from ..distributions import Law
+from ..model.fitted import Model
+from ..model.prediction import Prediction
+from .intervals import require_distribution
+
+
+@dataclass
+class Simulator:
+    model: Model
+    eta: Array  # with the effects of known levels
+    size: Numeric
+    # For each grouping factor: which fresh level each row has, and its values (zero if known).
+    fresh: dict[int, tuple[Array, Array]]
+    new_levels: list[tuple[Law, Array]]  # for each term, their law and Λ
+
+    @classmethod
+    def of(cls, prediction: Prediction) -> "Simulator":
+        model, fresh = prediction.model, {}
+        require_distribution(model, "Simulation", "sample")
+        for factor, (codes, values) in enumerate(
+            zip(prediction.codes, prediction.values, strict=True)
+        ):
+            if (codes < 0).any():
+                fresh[factor] = (
+                    model.spec.groupings[factor].identities(prediction.table),
+                    values * (codes < 0),
+                )
+        new_levels = [prediction.new_level(index) for index in range(len(model.spec.terms))]
+        return cls(model, prediction.eta, prediction.size, fresh, new_levels)
+
+    def means(self, n_samples: int, rng: np.random.Generator) -> Array:
+        """Means per trial under fresh effects, by (sample, row)."""
+        model, eta = self.model, np.tile(self.eta, (n_samples, 1))
+        for term, (law, root) in zip(model.spec.terms, self.new_levels, strict=True):
+            if term.factor in self.fresh:
+                codes, values = self.fresh[term.factor]
+                effects = law._sample(root, (n_samples, int(codes.max()) + 1), rng)
+                for effect, value in zip(effects, values[term.span], strict=True):
+                    eta += effect[:, codes] * value
+        return model.inside_range(model.link.inverse(eta))
+
+    def draw(self, n_samples: int, rng: np.random.Generator) -> Array:
+        """Responses per trial, by (sample, row)."""
+        model = self.model
+        return model.family.sample(self.means(n_samples, rng), model.dispersion, self.size, rng)

@@ -1,0 +1,103 @@
+"""What a method declares, and the one check that enforces it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from .._utils.base import Component
+from ..distributions import ConjugateLaw, Law
+from ..engine import Factor, Fit, Objective, Problem
+from ..families import Family
+from ..links import Link
+
+
+class Method(Component):
+    """Base class of methods: declare what is needed, and write `fit`.
+
+    A model outside the declarations is refused before fitting, with the methods that can fit it.
+
+    Attributes
+    ----------
+    needs_likelihood : bool
+        Whether the family must have a log density.
+    links : tuple of str or None
+        The links that it can fit with random terms; None for all.
+    laws : tuple of str
+        Among "normal", "gamma", "beta" and "student_t".
+    max_factors, max_effects : int or None
+        The most grouping factors, and the most effects that vary by one.
+    supports_reml, supports_alpha : bool
+
+    Examples
+    --------
+    >>> from skglmm import GLMMRegressor, datasets
+    >>> from skglmm.engine import Fit, Laplace, maximize
+    >>> class Mine(Method):
+    ...     def fit(self, problem):
+    ...         return Fit.from_optimum(problem, maximize(Laplace(problem)))
+    >>> model = GLMMRegressor("seizures ~ (1 | subject)", family="poisson", method=Mine())
+    >>> model.fit(datasets.load_epilepsy().frame).converged_
+    True
+    """
+
+    needs_likelihood = True
+    links: tuple[str, ...] | None = None
+    laws: tuple[str, ...] = ("normal",)
+    max_factors: int | None = None
+    max_effects: int | None = None
+    supports_reml = False
+    supports_alpha = True
+
+    def fit(self, problem: Problem) -> Fit:
+        """Estimate the problem's parameters."""
+        raise NotImplementedError
+
+    def objective(self, problem: Problem, diagnostics: dict) -> Objective | None:
+        """The log-likelihood to profile for intervals, given a fit's `Fit.diagnostics`.
+
+        None, the default, says that the method has none that can be profiled.
+        """
+        return None
+
+
+class Request(NamedTuple):
+    """What a user asks of a method."""
+
+    family: Family
+    link: Link
+    law: Law
+    factors: Sequence[Factor]
+    reml: bool
+    alpha: float
+
+
+def refusal(method: Method | type[Method], request: Request) -> str | None:
+    """Why the method cannot fit this, as the end of a sentence; None if it can."""
+    widest = max((factor.n_effects for factor in request.factors), default=0)
+    if method.needs_likelihood and not request.family.has_likelihood:
+        return f"needs a likelihood, which family={request.family.label!r} does not have"
+    if method.links is not None and request.link.name not in method.links and request.factors:
+        return f"needs one of the links {', '.join(method.links)}, not link={request.link.label!r}"
+    if request.law.name not in method.laws:
+        return f"does not support random_distribution={request.law.label!r}"
+    if isinstance(request.law, ConjugateLaw) and any(
+        c is not None for f in request.factors for c in f.columns
+    ):
+        return (
+            f"cannot give slopes random_distribution={request.law.label!r}, which is for random "
+            "intercepts"
+        )
+    if method.max_factors is not None and len(request.factors) > method.max_factors:
+        return (
+            f"handles at most {method.max_factors} grouping factor, and the formula has "
+            f"{len(request.factors)}"
+        )
+    if method.max_effects is not None and widest > method.max_effects:
+        return (
+            f"handles at most {method.max_effects} effects for each group, and the formula has "
+            f"{widest}"
+        )
+    if request.reml and not method.supports_reml:
+        return "does not support reml=True"
+    if request.alpha and not method.supports_alpha:
+        return "does not support alpha above 0"
+    return None

@@ -1,0 +1,34 @@
+from ..engine import Fit, Laplace, Objective, Problem, RowLikelihood
+from ..engine.laplace.quasi import require_quasi_density
+from ..engine.laplace.restricted import maximize_laplace
+from .base import Method
+
+
+class EQL(Method):
+    """Extended quasi-likelihood (Nelder & Pregibon 1987), with Laplace for the random terms.
+
+    It estimates a dispersion from the variance function alone. ``log_likelihood_`` is the
+    extended quasi-likelihood, or NaN for a family that has no likelihood to approximate.
+
+    Examples
+    --------
+    >>> from skglmm import GLMMRegressor, datasets
+    >>> borers = datasets.load_corn_borers().frame.query("treatment == 1")
+    >>> model = GLMMRegressor("borers ~ 1", family="negative_binomial", method=EQL())
+    >>> round(model.fit(borers).dispersion_, 4)
+    0.6734
+    """
+
+    name = "eql"
+    needs_likelihood = False
+    supports_reml = True
+
+    def fit(self, problem: Problem) -> Fit:
+        require_quasi_density(problem, self.name)
+        optimum = maximize_laplace(
+            problem, RowLikelihood(problem, problem.family.log_quasi_density)
+        )
+        return Fit.from_optimum(problem, optimum, is_likelihood=problem.family.has_likelihood)
+
+    def objective(self, problem: Problem, diagnostics: dict) -> Objective:
+        return Laplace(problem, RowLikelihood(problem, problem.family.log_quasi_density))

@@ -1,0 +1,44 @@
+from ...engine import Fit, Laplace, Objective, Problem, RowLikelihood
+from ...engine.laplace.restricted import maximize_laplace
+from ..base import Method
+from .compress import compressed
+
+
+class LA1(Method):
+    """The first-order Laplace approximation, as in lme4 and glmmTMB. Exact for linear models.
+
+    Parameters
+    ----------
+    solver : {"auto", "exact", "iterative"}, default="auto"
+        How several grouping factors are handled. "auto" factors exactly unless more than 4,000
+        effects stay coupled after the largest factor is eliminated; then it uses conjugate
+        gradients and a stochastic log-determinant with fixed probes.
+
+    Examples
+    --------
+    >>> from skglmm import GLMMRegressor, datasets
+    >>> model = GLMMRegressor("seizures ~ treated + (1 | subject)", family="poisson", method=LA1())
+    >>> round(model.fit(datasets.load_epilepsy().frame).log_likelihood_, 2)
+    -700.64
+    """
+
+    name = "la1"
+    laws = ("normal", "gamma", "beta")
+    supports_reml = True
+
+    def __init__(self, solver: str = "auto") -> None:
+        self.solver = solver
+
+    def _prepared(self, problem: Problem) -> Problem:
+        if self.solver not in ("auto", "exact", "iterative"):
+            raise ValueError(
+                f"LA1's solver must be 'auto', 'exact' or 'iterative'; got {self.solver!r}."
+            )
+        return compressed(problem._with_solver(self.solver))
+
+    def fit(self, problem: Problem) -> Fit:
+        problem = self._prepared(problem)
+        return Fit.from_optimum(problem, maximize_laplace(problem, RowLikelihood(problem)))
+
+    def objective(self, problem: Problem, diagnostics: dict) -> Objective:
+        return Laplace(self._prepared(problem))

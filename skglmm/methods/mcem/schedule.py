@@ -1,0 +1,70 @@
+"""The M-step, and how the sample grows until the Monte Carlo error is small enough."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._utils.base import Array
+from ...engine.search.steps import positive_inverse, reach, spectrum
+from .expectation import Expectation
+from .target import Target
+
+_LEAST_FINAL_SAMPLE = 2000
+_SHORT_STEP = 0.1  # in standard errors: the last Newton step is then exact enough
+_MOST_PRECISE_ITERATIONS = 25
+
+
+class Step(NamedTuple):
+    change: Array
+    length: float  # the largest entry of the full Newton step, in standard errors
+    noise: float  # the largest Monte Carlo error, in standard errors
+    is_concave: bool
+
+
+def newton_step(target: Target, expectation: Expectation) -> Step:
+    covariance = positive_inverse(expectation.information, np.ones(len(target.x), bool))
+    errors = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+    noise = np.sqrt(np.abs((covariance @ expectation.score_noise @ covariance).diagonal()))
+    change = covariance @ expectation.score
+    length = float((np.abs(change) / errors).max())
+    # Far from the optimum, or on a small sample, the curvature is not to be trusted far.
+    change /= max(1.0, length / 10, 2 * (np.abs(change) / reach(target.problem, target.x)).max())
+    is_concave = bool(spectrum(expectation.information)[0][0] > 0)
+    return Step(change, length, float((noise / errors).max()), is_concave)
+
+
+class Schedule:
+    def __init__(self, first: int, most: int, tolerance: float) -> None:
+        self.size, self._most, self._tolerance = min(first, most), most, tolerance
+        self._calm = self._precise = self._out_of_reach = 0
+
+    def advance(self, step: Step) -> str | None:
+        """None to go on with the new `size`; else "" if converged, or why not."""
+        if step.noise > self._tolerance or self.size < min(_LEAST_FINAL_SAMPLE, self._most):
+            self._calm = 0
+            return self._grow(step)
+        self._precise += 1
+        self._calm = self._calm + 1 if step.length <= max(_SHORT_STEP, 3 * self._tolerance) else 0
+        # Along a flat ridge the curvature's sign is noise, so wait to see if anything moves.
+        if self._calm > (0 if step.is_concave else 4):
+            return ""
+        if self._precise < _MOST_PRECISE_ITERATIONS:
+            return None
+        return (
+            "The estimates keep moving on a large sample. Simplify the random terms, or set "
+            "alpha above 0."
+        )
+
+    def _grow(self, step: Step) -> str | None:
+        wanted = max(1.3 * self.size * (step.noise / self._tolerance) ** 2, _LEAST_FINAL_SAMPLE)
+        is_hopeless = self.size >= 10 * _LEAST_FINAL_SAMPLE and wanted > 10 * self._most
+        self._out_of_reach += is_hopeless or self.size == self._most
+        if self._out_of_reach == 3:
+            return (
+                f"The Monte Carlo error is still {step.noise:.2g} standard errors, and "
+                f"max_samples={self._most} draws are too few to reach mc_tol. Raise max_samples "
+                "or mc_tol, and continue with warm_start=True."
+            )
+        if step.length < max(1.0, 4 * step.noise) and not is_hopeless:
+            self.size = min(int(np.clip(wanted, 1.1 * self.size, 5 * self.size)), self._most)
+        return None

@@ -1,0 +1,165 @@
+"""The law of the standardised effects given the data, with its Laplace approximation."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from ..._utils.base import Array, Numeric
+from ..._utils.cache import cached_property
+from ...calculus.special import LOG_2PI
+from ...distributions import StudentT
+from ...engine.laplace.first_order import Laplace
+from ...engine.laplace.gradient import sensitivity
+from ...engine.laplace.likelihood import RowLikelihood
+from ...engine.laplace.modes import Modes
+from ...engine.laplace.prior import NormalPrior
+from ...engine.posing.problem import Problem
+from ...engine.search.objective import Point
+from ...linalg.factorization import LevelFactorization
+
+
+class Mixture:
+    """Normal or t effects. A t effect is normal given a gamma-distributed precision."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._design, self._terms = problem.whole.design, problem.layout.terms
+        self.laws = [law for law in problem.laws if isinstance(law, StudentT)]
+        self.is_shared = any(law.shared_scale for law in self.laws)
+
+    def by_term(self, flat: Array) -> list[Array]:
+        """Views of shape (..., effect, level)."""
+        parts = self._design.split(flat)
+        return [parts[term.factor][..., term.span, :] for term in self._terms]
+
+    def _sizes(self, u: Array) -> Iterator[tuple[float, int, Array]]:
+        """For each t term: df, and the dimension and squared length of each t vector."""
+        for law, part in zip(self.laws, self.by_term(u), strict=True):
+            squares = (part**2).sum((-2, -1) if law.shared_scale else -2, keepdims=True)
+            yield law._df, part.shape[-2] * (part.shape[-1] if law.shared_scale else 1), squares
+
+    def precision(self, u: Array, rng: np.random.Generator | None = None) -> Array:
+        """Each effect's precision given u: a draw, or without `rng` its expectation."""
+        precision = np.ones(u.shape)
+        if self.laws:
+            for target, (df, size, squares) in zip(
+                self.by_term(precision), self._sizes(u), strict=True
+            ):
+                spread = df + size if rng is None else rng.chisquare(df + size, squares.shape)
+                target[...] = spread / (df + squares)
+        return precision
+
+    def log_density(self, u: Array) -> Array:
+        """For each effect, its share of the log density."""
+        if not self.laws:
+            return -0.5 * (u * u + LOG_2PI)
+        shares = np.empty(u.shape)
+        for target, (df, size, squares) in zip(self.by_term(shares), self._sizes(u), strict=True):
+            target[...] = log_t_density(squares, size, df) / size
+        return shares
+
+
+def log_t_density(squares: Array, size: Numeric, df: Numeric) -> Array:
+    constant = (
+        special.gammaln((df + size) / 2) - special.gammaln(df / 2) - size / 2 * np.log(df * np.pi)
+    )
+    return constant - (df + size) / 2 * np.log1p(squares / df)
+
+
+class Target:
+    """The effects' conditional law at parameters x, on a problem of one block.
+
+    The missing data of the EM algorithm are the effects *relative to* their Laplace
+    approximation, whose centre and spread follow the parameters to first order. Little
+    information is then missing, so the Monte Carlo error is small and the steps are long.
+    """
+
+    def __init__(self, problem: Problem, x: Array, near: "Target | None" = None) -> None:
+        self.problem, self.block, self.x = problem, problem.whole, x
+        self.mixture, self.likelihood = Mixture(problem), RowLikelihood(problem)
+        self._laplace = Laplace(problem, self.likelihood)
+        self.modes: Modes = self._find_modes(near.modes if near else None)
+
+    def _find_modes(self, modes: Modes | None) -> Modes:
+        precision = self.mixture.precision(modes.u) if modes else np.ones(self.block.design.size)
+        for _ in range(200):
+            self._laplace._prior = NormalPrior(precision)
+            (modes,) = self._laplace.modes(
+                self.x, None if modes is None else Point(self.x, 0, self.x, [modes])
+            )
+            previous, precision = precision, self.mixture.precision(modes.u)
+            if np.allclose(precision, previous, rtol=1e-6, atol=0):
+                break
+        assert modes is not None
+        return modes
+
+    @cached_property
+    def weights(self) -> Array:
+        """The rows' curvature at the modes, where it is positive."""
+        return np.maximum(-self.modes.rows[2], 0)
+
+    @cached_property
+    def factor(self) -> LevelFactorization:
+        return self.block.solver.factor(
+            self.modes.setting.roots, self.weights, -self.modes.prior[2]
+        )
+
+    def gaussian_noise(self, count: int, rng: np.random.Generator) -> Array:
+        """Draws from N(0, D⁻¹), which need solves with D but no square root of it."""
+        modes = self.modes
+        rows = rng.standard_normal((count, len(self.weights))) * np.sqrt(self.weights)
+        effects = rng.standard_normal((count, len(modes.u))) * np.sqrt(-modes.prior[2])
+        return self.factor.solve(modes.collect(rows) + effects)
+
+    def squared_distance(self, shift: Array, eta_shift: Array) -> Array:
+        """shift' D shift, for each connected component."""
+        design = self.block.design
+        rows = design.row_components.sum(eta_shift**2 * self.weights)
+        return rows - design.effect_components.sum(shift**2 * self.modes.prior[2])
+
+    def log_rows(self, eta: Array) -> Array:
+        values = self.likelihood.derivatives(self.block, eta, self.modes.setting.dispersion, 0)[0]
+        return (
+            values if np.isfinite(values.sum()) else np.where(np.isfinite(values), values, -1e200)
+        )
+
+    @cached_property
+    def transport(self) -> tuple[Array, Array]:
+        """The slopes, in each parameter, of the modes and of their log standard deviations."""
+        layout, design = self.problem.layout, self.block.design
+
+        def log_spread(modes: Modes) -> Array:
+            return np.log(design.join([np.einsum("aaq->aq", c) for c in modes.covariances()])) / 2
+
+        stretch, near = np.zeros((layout.size, design.size)), Point(self.x, 0, self.x, [self.modes])
+        for index in range(layout.n_fixed, layout.size):
+            moved = self.x.copy()
+            moved[index] += (step := 1e-4 * self.problem._sizes(self.x)[index])
+            stretch[index] = (
+                log_spread(self._laplace.modes(moved, near)[0]) - log_spread(self.modes)
+            ) / step
+        return sensitivity(self.modes), stretch
+
+    def scores(self, u: Array, change: Array | None = None) -> tuple[Array, Array]:
+        """Each draw's complete-data log-likelihood and score, at x or at x + change."""
+        block, design, layout = self.block, self.block.design, self.problem.layout
+        (shift, stretch), x, deviation = self.transport, self.x, u - self.modes.u
+        if change is not None:
+            x, deviation = x + change, deviation * np.exp(change @ stretch)
+            u = self.modes.u + change @ shift + deviation
+        roots, dispersion = layout.roots(x), layout.dispersion(x)
+        eta = design.dot(design.scale(roots, u)) + block.fixed_predictor(layout.fixed(x))
+        value, score = self.likelihood.derivatives(block, eta, dispersion, 1)
+        constant, constant_slope = self.likelihood.constant(dispersion)
+        level_scores = design.transposed_dot(score)
+        sums, effects = design.split(level_scores), design.split(u)
+        direct = [
+            (sums[f][:, row] * effects[f][:, column]).sum(-1) for f, row, column in layout.entries
+        ]
+        if layout.has_dispersion:
+            slope = self.likelihood.dispersion_slopes(block, eta, dispersion, 0)[0].sum(-1)
+            direct.append((slope + constant_slope) * layout.dispersion_slope(x))
+        force = design.scale(roots, level_scores, transpose=True) - self.mixture.precision(u) * u
+        scores = np.column_stack([score @ block.x.T, *direct])
+        scores += force @ shift.T + (force * deviation + 1) @ stretch.T - self.problem.penalty(x)[1]
+        return value.sum(-1) + constant + self.mixture.log_density(u).sum(-1), scores

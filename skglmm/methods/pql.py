@@ -1,0 +1,36 @@
+from ..engine import Fit, Laplace, Problem, RowLikelihood, solve_equations
+from ..engine.laplace.quasi import QuasiLikelihood, has_quasi_density
+from ..engine.laplace.restricted import RestrictedLaplace
+from ..engine.search.restarts import rough_start
+from .base import Method
+
+
+class PQL(Method):
+    """Penalised quasi-likelihood (Breslow & Clayton 1993).
+
+    The fixed point of fitting a linear mixed model to the working response. It needs only a
+    variance function, has no likelihood, and is biased towards zero for binary data in small
+    groups.
+
+    Examples
+    --------
+    >>> from skglmm import GLMMRegressor, datasets
+    >>> formula = "seizures ~ treated + log(baseline) + log(age) + (1 | subject)"
+    >>> model = GLMMRegressor(formula, family="quasi_poisson", method=PQL())
+    >>> round(model.fit(datasets.load_epilepsy().frame).dispersion_, 2)
+    2.03
+    """
+
+    name = "pql"
+    needs_likelihood = False
+    supports_reml = True
+
+    def fit(self, problem: Problem) -> Fit:
+        # With its weights held fixed, the Laplace gradient is the working model's score.
+        approximation = RestrictedLaplace if problem.reml else Laplace
+        equations, start = approximation(problem, QuasiLikelihood(problem)), None
+        if any(problem.within_shares) and has_quasi_density(problem):
+            # The equations may have two roots, and have no value to choose between them by.
+            quasi = RowLikelihood(problem, problem.family.log_quasi_density)
+            start = problem._lifted(rough_start(approximation(problem, quasi)).x)
+        return Fit.from_optimum(problem, solve_equations(equations, start), is_likelihood=False)

@@ -1,0 +1,1 @@
+"""Quasi-likelihood and pseudo-likelihood on the marginal moments."""

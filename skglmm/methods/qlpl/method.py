@@ -1,0 +1,87 @@
+import numpy as np
+
+from ..._utils import limits
+from ..._utils.base import Array
+from ...calculus.taylor import derivatives
+from ...engine import Fit, Laplace, Optimum, Problem, RowLikelihood, solve_equations
+from ...engine.laplace.quasi import has_quasi_density
+from ...engine.search.restarts import rough_start
+from ..base import Method
+from .marginal import has_one_effect
+from .pseudo import PseudoLikelihood
+from .sandwich import sandwich
+
+_NO_DISPERSION = (
+    "Its equation for the dispersion has no positive root, so these are only its starting values. "
+    "Try method='pql' or method='eql'."
+)
+
+
+class QLPL(Method):
+    """Quasi-likelihood for the fixed effects and pseudo-likelihood for the variances (Lin 2007).
+
+    Its equations use the exact marginal mean and covariance, so unlike PQL it is consistent
+    however small the groups. It has no likelihood, and its standard errors are a sandwich.
+
+    Parameters
+    ----------
+    total_derivative : bool, default=False
+        Differentiate the covariance through the mean too, as the paper prints it. The default
+        holds the mean fixed, as the paper's text says, and has a root more often.
+
+    Examples
+    --------
+    >>> from skglmm import GLMMRegressor, datasets
+    >>> formula = "seizures ~ treated + log(baseline) + log(age) + (1 | subject)"
+    >>> model = GLMMRegressor(formula, family="poisson", method=QLPL())
+    >>> model.fit(datasets.load_epilepsy().frame).coef_.round(2)
+    array([-0.26,  1.03,  0.32])
+    """
+
+    name = "qlpl"
+    needs_likelihood = False
+    links = ("log", "probit", "identity")
+    supports_reml = True
+
+    def __init__(self, total_derivative: bool = False) -> None:
+        self.total_derivative = total_derivative
+
+    def fit(self, problem: Problem) -> Fit:
+        _check(problem)
+        equations = PseudoLikelihood(problem, self.total_derivative)
+        start = problem.start
+        if has_quasi_density(problem):
+            quasi = RowLikelihood(problem, problem.family.log_quasi_density)
+            start = rough_start(Laplace(problem, quasi)).x
+        root = solve_equations(equations, problem._lifted(start))
+        if _loses_scale(problem, start, root.point.x):
+            # No effects can be predicted from a zero dispersion, so the start is what is left.
+            point = equations.evaluate(start)
+            root = Optimum(point, equations.information(point), False, _NO_DISPERSION)
+        covariance = sandwich(equations, root)
+        return Fit(root.point.x, covariance, converged=root.converged, advice=root.advice)
+
+
+def _loses_scale(problem: Problem, start: Array, end: Array) -> bool:
+    family, layout = problem.family, problem.layout
+    has_scale = family.dispersion_kind == "scale" and not family.is_linear(problem.link)
+    return has_scale and layout.dispersion(end) < 1e-6 * layout.dispersion(start)
+
+
+def _check(problem: Problem) -> None:
+    if not problem.whole.factors:
+        return
+    if derivatives(lambda mean: problem.family.variance(mean, 0.5, 2.0), np.full(1, 0.4), 3)[
+        3
+    ].round(6):
+        raise ValueError(
+            f"method='qlpl' needs a variance that is at most quadratic in the mean, and that of "
+            f"family={problem.family.label!r} is not. Use method='pql' or method='eql'."
+        )
+    if not has_one_effect(problem.whole):
+        rows = np.bincount(problem.whole.design.row_components.codes).max()
+        if rows > limits.QLPL_BLOCK_ROWS:
+            raise ValueError(
+                f"method='qlpl' needs a dense block over {rows:,} connected rows; the limit is "
+                f"{limits.QLPL_BLOCK_ROWS:,}. Use method='pql' or method='la1'."
+            )

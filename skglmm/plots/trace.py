@@ -1,0 +1,100 @@
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from .._utils.base import Array
+from ..inference.refit import fitted_model
+from .canvas import GUIDE, Display, plain
+
+_FIGURES = ("objective", "q", "sample_size", "acceptance_rate")
+_SHOWN_LEVELS = 3
+_MOST_LAGS = 20
+
+
+class TraceDisplay(Display):
+    """How a fit went: its iterations, and for MCEM its last draws.
+
+    Parameters
+    ----------
+    history : DataFrame
+        The columns of ``history_`` to show.
+    draws : dict of DataFrame
+        As ``diagnostics_["draws"]``; empty for a method that draws nothing.
+
+    Examples
+    --------
+    >>> from skglmm import GLMMRegressor, datasets
+    >>> model = GLMMRegressor("seizures ~ (1 | subject)", family="poisson", method="mcem")
+    >>> model = model.set_params(random_state=0).fit(datasets.load_epilepsy().frame)
+    >>> TraceDisplay.from_estimator(model, kind="autocorrelation").ax_.get_xlabel()
+    'lag, in kept draws'
+    """
+
+    def __init__(self, history: pd.DataFrame, draws: Mapping[str, pd.DataFrame]) -> None:
+        self.history = history
+        self.draws = draws
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, *, kind: str = "history", ax: Any = None) -> Self:
+        """Plot a fitted estimator's traces; see `plot`."""
+        model = fitted_model(estimator)
+        history = model.history_frame()
+        shown = [i for i, name in enumerate(history) if name in _FIGURES or i >= len(model.history)]
+        return cls(history.iloc[:, shown], model.draw_frames()).plot(ax, kind=kind)
+
+    def plot(self, ax: Any = None, *, kind: str = "history") -> Self:
+        """Draw the estimates' "history", a few levels' "draws", or their "autocorrelation"."""
+        if kind not in ("history", "draws", "autocorrelation"):
+            raise ValueError(f"kind must be 'history', 'draws' or 'autocorrelation'; got {kind!r}.")
+        if kind == "history":
+            for axes, (name, values) in zip(
+                self._panels(ax, self.history.shape[1], (3.6, 2.2)),
+                self.history.items(),
+                strict=True,
+            ):
+                axes.plot(values, marker="o", markersize=3)
+                axes.set(title=plain(name), xlabel="iteration")
+                axes.locator_params(axis="x", integer=True)
+                axes.ticklabel_format(axis="y", useOffset=False)
+            return self
+        if not self.draws:
+            raise ValueError(
+                f"kind={kind!r} needs draws of the random effects, as method='mcem' keeps."
+            )
+        panels = [(g, e) for g, frame in self.draws.items() for e in frame.columns.unique("effect")]
+        for axes, (group, effect) in zip(
+            self._panels(ax, len(panels), (5.0, 3.0)), panels, strict=True
+        ):
+            (_draws if kind == "draws" else _autocorrelations)(axes, self.draws[group][effect])
+            axes.set_title(f"{plain(effect)} | {plain(group)}", loc="left")
+        return self
+
+
+def _draws(ax: Any, frame: pd.DataFrame) -> None:
+    order = np.argsort(frame.mean().to_numpy())
+    for column in order[np.unique(np.linspace(0, len(order) - 1, _SHOWN_LEVELS).astype(int))][::-1]:
+        ax.plot(
+            frame.iloc[:, column].to_numpy(), linewidth=0.5, label=plain(frame.columns[column], 12)
+        )
+    ax.set(xlabel="kept draw, chain after chain", ylabel="effect")
+    ax.legend(
+        title="level", loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small"
+    )
+
+
+def _autocorrelations(ax: Any, frame: pd.DataFrame) -> None:
+    draws: Array = (frame - frame.mean()).to_numpy(float).reshape(*frame.index.levshape, -1)
+    length = draws.shape[1]
+    lags = np.arange(min(_MOST_LAGS, length // 2) + 1)
+    moments = np.array([(draws[:, lag:] * draws[:, : length - lag]).mean((0, 1)) for lag in lags])
+    low, middle, high = np.quantile(
+        moments / np.maximum(moments[0], 1e-300), [0.05, 0.5, 0.95], axis=1
+    )
+    ax.fill_between(lags, low, high, alpha=0.25, label="90% of levels")
+    ax.plot(lags, middle, marker="o", markersize=3, label="median level")
+    ax.axhline(0, **GUIDE)
+    ax.set(xlabel="lag, in kept draws", ylabel="autocorrelation")
+    ax.locator_params(axis="x", integer=True)
+    ax.legend(frameon=False)
