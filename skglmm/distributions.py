@@ -17,27 +17,27 @@ __all__ = ["Beta", "Gamma", "Normal", "StudentT"]
 
 
 class Law(Component):
-    """Base class of the laws below."""
+    """Base class of the laws below. Its methods serve the library, and may change."""
 
     # The reported variance component over the squared scale.
-    _component_per_variance = 1.0
+    component_per_variance = 1.0
 
-    def _for_terms(self, groups: Sequence[str]) -> list["Law"]:
+    def for_terms(self, groups: Sequence[str]) -> list["Law"]:
         """The law of each random term."""
         return [self] * len(groups)
 
-    def _given(self, count: int, squares: float) -> tuple["Law", float]:
+    def given(self, count: int, squares: float) -> tuple["Law", float]:
         """A new level's law and a factor on its scale, given `count` others' sum of u²."""
         return self, 1.0
 
-    def _quantile(self, probability: Array, scale: Numeric) -> Array:
+    def quantile(self, probability: Array, scale: Numeric) -> Array:
         raise NotImplementedError
 
-    def _moments(self, scale: Numeric) -> tuple[Numeric, Numeric, Numeric]:
+    def moments(self, scale: Numeric) -> tuple[Numeric, Numeric, Numeric]:
         """E v, Var v and log E exp(v), at positive scales; NaN or inf if there is none."""
         raise NotImplementedError
 
-    def _sample(self, root: Array, shape: tuple[int, int], rng: np.random.Generator) -> Array:
+    def sample(self, root: Array, shape: tuple[int, int], rng: np.random.Generator) -> Array:
         """Draws by (effect, sample, level), for a term with the scale matrix root root'."""
         return np.tensordot(root, rng.standard_normal((len(root), *shape)), 1)
 
@@ -53,10 +53,10 @@ class Normal(Law):
 
     name = "normal"
 
-    def _quantile(self, probability: Array, scale: Numeric) -> Array:
+    def quantile(self, probability: Array, scale: Numeric) -> Array:
         return scale * special.ndtri(probability)
 
-    def _moments(self, scale: Numeric) -> tuple[Numeric, Numeric, Numeric]:
+    def moments(self, scale: Numeric) -> tuple[Numeric, Numeric, Numeric]:
         return 0 * scale, scale**2, scale**2 / 2
 
 
@@ -87,11 +87,11 @@ class StudentT(Law):
         self.shared_scale = shared_scale
 
     @property
-    def _df(self) -> float:
+    def degrees(self) -> float:
         assert isinstance(self.df, Real)
         return float(self.df)
 
-    def _for_terms(self, groups: Sequence[str]) -> list[Law]:
+    def for_terms(self, groups: Sequence[str]) -> list[Law]:
         if isinstance(self.df, Mapping):
             matches = set(self.df) == set(groups)
             values = [self.df.get(group) for group in groups]
@@ -110,40 +110,40 @@ class StudentT(Law):
             laws.append(StudentT(float(value), self.shared_scale))
         return laws
 
-    def _given(self, count: int, squares: float) -> tuple[Law, float]:
+    def given(self, count: int, squares: float) -> tuple[Law, float]:
         if not self.shared_scale:
             return self, 1.0
-        df = self._df + count
-        return StudentT(df, shared_scale=True), float(np.sqrt((self._df + squares) / df))
+        df = self.degrees + count
+        return StudentT(df, shared_scale=True), float(np.sqrt((self.degrees + squares) / df))
 
-    def _quantile(self, probability: Array, scale: Numeric) -> Array:
-        return scale * special.stdtrit(self._df, probability)
+    def quantile(self, probability: Array, scale: Numeric) -> Array:
+        return scale * special.stdtrit(self.degrees, probability)
 
-    def _moments(self, scale: Numeric) -> tuple[Numeric, Numeric, Numeric]:
-        df = self._df
+    def moments(self, scale: Numeric) -> tuple[Numeric, Numeric, Numeric]:
+        df = self.degrees
         inflation = df / (df - 2) if df > 2 else np.inf
         return scale * (0 if df > 1 else np.nan), scale**2 * inflation, scale * np.inf
 
-    def _sample(self, root: Array, shape: tuple[int, int], rng: np.random.Generator) -> Array:
-        mixing = rng.chisquare(self._df, (shape[0], 1) if self.shared_scale else shape)
-        return super()._sample(root, shape, rng) / np.sqrt(mixing / self._df)
+    def sample(self, root: Array, shape: tuple[int, int], rng: np.random.Generator) -> Array:
+        mixing = rng.chisquare(self.degrees, (shape[0], 1) if self.shared_scale else shape)
+        return super().sample(root, shape, rng) / np.sqrt(mixing / self.degrees)
 
 
 class ConjugateLaw(Law):
     """A law for random intercepts with log density kernel(v) / scale² + constant."""
 
-    def _kernel(self, v: Numeric) -> Numeric:
+    def kernel(self, v: Numeric) -> Numeric:
         """-v²/2 near zero."""
         raise NotImplementedError
 
-    def _constant(self, component: Numeric, remainder: Remainder) -> Numeric:
+    def constant(self, component: Numeric, remainder: Remainder) -> Numeric:
         """The normalising constant of u, less the normal law's, in Stirling remainders."""
         raise NotImplementedError
 
-    def _sample(self, root: Array, shape: tuple[int, int], rng: np.random.Generator) -> Array:
+    def sample(self, root: Array, shape: tuple[int, int], rng: np.random.Generator) -> Array:
         scale = abs(root[0, 0])
         uniform = rng.random((1, *shape))
-        return self._quantile(uniform, scale) if scale else 0 * uniform
+        return self.quantile(uniform, scale) if scale else 0 * uniform
 
 
 class Gamma(ConjugateLaw):
@@ -157,17 +157,17 @@ class Gamma(ConjugateLaw):
 
     name = "gamma"
 
-    def _kernel(self, v: Numeric) -> Numeric:
+    def kernel(self, v: Numeric) -> Numeric:
         return v - np.expm1(v)
 
-    def _constant(self, component: Numeric, remainder: Remainder) -> Numeric:
+    def constant(self, component: Numeric, remainder: Remainder) -> Numeric:
         return -remainder(component)
 
-    def _quantile(self, probability: Array, scale: Numeric) -> Array:
+    def quantile(self, probability: Array, scale: Numeric) -> Array:
         u = special.gammaincinv(scale**-2.0, probability) * scale**2
         return np.log(np.maximum(u, 1e-300))
 
-    def _moments(self, scale: Numeric) -> tuple[Numeric, Numeric, Numeric]:
+    def moments(self, scale: Numeric) -> tuple[Numeric, Numeric, Numeric]:
         shape = scale**-2.0
         return special.digamma(shape) - np.log(shape), special.zeta(2, shape), 0 * scale
 
@@ -182,20 +182,20 @@ class Beta(ConjugateLaw):
     """
 
     name = "beta"
-    _component_per_variance = 0.25
+    component_per_variance = 0.25
 
-    def _kernel(self, v: Numeric) -> Numeric:
+    def kernel(self, v: Numeric) -> Numeric:
         return 2 * (special.log_expit(v) + special.log_expit(-v) + np.log(4))
 
-    def _constant(self, component: Numeric, remainder: Remainder) -> Numeric:
+    def constant(self, component: Numeric, remainder: Remainder) -> Numeric:
         return remainder(component) - 2 * remainder(2 * component)
 
-    def _quantile(self, probability: Array, scale: Numeric) -> Array:
+    def quantile(self, probability: Array, scale: Numeric) -> Array:
         shape = 2 / scale**2
         tail = special.betaincinv(shape, shape, np.minimum(probability, 1 - probability))
         return special.logit(np.maximum(tail, 1e-300)) * np.sign(0.5 - probability)
 
-    def _moments(self, scale: Numeric) -> tuple[Numeric, Numeric, Numeric]:
+    def moments(self, scale: Numeric) -> tuple[Numeric, Numeric, Numeric]:
         shape = 2 / scale**2
         return 0 * scale, 2 * special.zeta(2, shape), -np.log1p(-np.minimum(1 / shape, 1))
 

@@ -68,7 +68,9 @@ def quiet_fit(model, *args, **kwargs):
 def problem_for(formula, data, sample_weight=None, **options):
     settings = GLMMRegressor(formula, **options)._settings()
     with np.errstate(all="ignore"):
-        return prepare(settings, Table(data), None, sample_weight, None).problem
+        return prepare(
+            settings, Table(data), None, sample_weight, None, np.random.default_rng(0)
+        ).problem
 
 
 def results(model):

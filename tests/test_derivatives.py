@@ -17,7 +17,7 @@ pytestmark = pytest.mark.usefixtures("overflow_is_a_value")
 
 def check(objective):
     problem = objective.problem
-    x = problem.start + 0.02 * problem._units * np.random.default_rng(0).normal(
+    x = problem.start + 0.02 * problem.layout.units * np.random.default_rng(0).normal(
         size=len(problem.start)
     )
     point, free = objective.evaluate(x), objective.free

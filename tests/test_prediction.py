@@ -9,6 +9,7 @@ from skglmm.distributions import StudentT
 from skglmm.exceptions import PredictionWarning
 from skglmm.families import BetaBinomial
 from skglmm.methods import MCEM
+from skglmm.model.reader import Reader
 
 
 def test_known_levels_use_their_modes_and_new_ones_are_integrated_out():
@@ -167,7 +168,9 @@ def test_observation_intervals_are_the_mixture_s_quantiles(family, mean, sd, law
     size = 8.0 if own.takes_trials else 1.0
     error = 2e-4 if law == "normal" else 2 / 4096  # other laws come as that many points
     scores = stats.norm.ppf((np.arange(40_000) + 0.5) / 40_000)
-    means = model._model.link.inverse(model._prediction(rows, "conditional").eta_quantiles(scores))
+    means = model._model.link.inverse(
+        Reader.of(model).prediction(rows, "conditional").eta_quantiles(scores)
+    )
     for (_, bounds), level in zip(
         model.predict_interval(rows, 0.9, "observation").items(), (0.05, 0.95), strict=True
     ):
@@ -212,7 +215,7 @@ def test_the_joint_variance_of_known_effects_is_the_dense_one(terms, solver):
     model = quiet_fit(GLMMRegressor(formula), data)
     model._model.posterior.is_exact = solver == "exact"
     rows = data.assign(c=np.roll(data["c"], 50), g=np.where(data.index % 7, data["g"], -1))
-    train, new = (model._prediction(d, "conditional") for d in (data, rows))
+    train, new = (Reader.of(model).prediction(d, "conditional") for d in (data, rows))
 
     def dense(own):
         parts = zip(model._model.roots, own.values, own.codes, train.codes, strict=True)

@@ -16,7 +16,14 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
+
+class _Pool(ThreadPoolExecutor):
+    def __init__(self, size: int) -> None:
+        super().__init__(size)
+        self.size = size
+
+
+_pool: ContextVar[_Pool | None] = ContextVar("pool", default=None)
 
 
 @cache
@@ -50,7 +57,7 @@ def numerical_work() -> Iterator[None]:
             yield
             return
         threads = _allowed_threads()
-        pool = ThreadPoolExecutor(threads - 1) if threads > 1 else None
+        pool = _Pool(threads - 1) if threads > 1 else None
         token = _pool.set(pool)
         try:
             with _blas().limit(limits=1):
@@ -62,7 +69,15 @@ def numerical_work() -> Iterator[None]:
 
 
 def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """Apply `function` to each item, in order. Calls nested in a parallel one run serially."""
+    """Apply `function` to each item, in order. Calls nested in a parallel one run serially.
+
+    It uses the threads of the fit that it is called in. The items must not depend on their number.
+
+    Examples
+    --------
+    >>> parallel_map(abs, [-1, 2])
+    [1, 2]
+    """
     pool = _pool.get()
     if pool is None or len(items) < 2:
         return [function(item) for item in items]
@@ -78,7 +93,7 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> l
                     return
                 results[index] = function(items[index])
 
-    helpers = [pool.submit(drain) for _ in range(min(pool._max_workers, len(items) - 1))]
+    helpers = [pool.submit(drain) for _ in range(min(pool.size, len(items) - 1))]
     token = _pool.set(None)
     try:
         drain()

@@ -55,6 +55,11 @@ def derivatives(
     """The value and first `order` derivatives of an elementwise function.
 
     Code that a series cannot pass through is differenced instead, `step` apart.
+
+    Examples
+    --------
+    >>> derivatives(lambda x: x**3, np.array([2.0]), 2)
+    [array([8.]), array([12.]), array([12.])]
     """
     if order == 0:
         return [function(x)]

@@ -1,29 +1,58 @@
-"""What a method works with: the `Problem` it gets, the `Fit` it returns, and tools between."""
+"""What a method works with: the `Problem` it gets, the `Fit` it returns, and tools between.
 
-from ..linalg.design import Factor
+The built-in methods import the engine through this module alone.
+"""
+
+from .._utils.threads import parallel_map
+from ..calculus.taylor import derivatives
+from ..linalg import stacks
+from ..linalg.batches import Members
+from ..linalg.design import Factor, weighted_gram
 from .fit import Fit
 from .laplace.first_order import Laplace
 from .laplace.likelihood import RowLikelihood
 from .laplace.modes import Modes
+from .laplace.prior import Prior
+from .laplace.quasi import ExtendedQuasiLikelihood, QuasiLikelihood
+from .laplace.restricted import RestrictedLaplace, maximize_laplace
+from .laplace.second_order import SecondOrder
 from .posing.block import Block
 from .posing.layout import Layout
 from .posing.problem import Problem
+from .posing.segments import Segment
 from .search.objective import Objective, Optimum, Point
 from .search.optimize import maximize
+from .search.restarts import maximize_widely, rough_start
 from .search.roots import solve_equations
+from .search.steps import positive_inverse
 
 __all__ = [
     "Block",
+    "ExtendedQuasiLikelihood",
     "Factor",
     "Fit",
     "Laplace",
     "Layout",
+    "Members",
     "Modes",
     "Objective",
     "Optimum",
     "Point",
+    "Prior",
     "Problem",
+    "QuasiLikelihood",
+    "RestrictedLaplace",
     "RowLikelihood",
+    "SecondOrder",
+    "Segment",
+    "derivatives",
     "maximize",
+    "maximize_laplace",
+    "maximize_widely",
+    "parallel_map",
+    "positive_inverse",
+    "rough_start",
     "solve_equations",
+    "stacks",
+    "weighted_gram",
 ]

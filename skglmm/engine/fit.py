@@ -9,7 +9,7 @@ from .._utils.base import Array
 from .laplace.modes import Modes
 from .posing.problem import Problem
 from .search.objective import Optimum
-from .search.steps import interior, positive_inverse
+from .search.steps import positive_inverse
 
 
 @dataclass(eq=False)
@@ -70,7 +70,7 @@ class Fit:
         With `is_likelihood`, the objective's value is its log-likelihood less the penalty.
         """
         point = optimum.point
-        covariance = positive_inverse(optimum.curvature, interior(problem, point.x))
+        covariance = positive_inverse(optimum.curvature, problem.layout.interior(point.x))
         value = point.value + problem.penalty(point.x)[0] if is_likelihood else np.nan
         fit = cls(point.x, covariance, float(value), optimum.converged, optimum.advice)
         if isinstance(point.state, list) and all(isinstance(item, Modes) for item in point.state):

@@ -11,17 +11,17 @@ from sklearn.base import BaseEstimator
 from sklearn.callback import CallbackContext, CallbackSupportMixin, with_callbacks
 from sklearn.utils.validation import validate_data
 
-from .. import registry
 from .._utils.arguments import check_count, generator, is_number
 from .._utils.base import Array
 from .._utils.threads import numerical_work
-from ..formula.response import Encoder, Response
+from ..formula.response import Encoder
 from ..inference import intervals, residuals
 from ..inference.simulation import Simulator
 from ..model import storage
 from ..model.fitted import Model
-from ..model.fitting import Listener, Settings, fit_model, prepare
-from ..model.prediction import Prediction
+from ..model.fitting import Listener, fit_model, prepare
+from ..model.reader import Reader
+from ..model.settings import Settings
 from ..tables.table import Table
 from .results import ResultsMixin
 
@@ -73,15 +73,7 @@ class BaseGLMM(ResultsMixin, CallbackSupportMixin, BaseEstimator):
     def _settings(self) -> Settings:
         for name in _RULES:
             self._check(name)
-        family = registry.resolve("family", self._family())
-        return Settings(
-            self.formula, family,
-            registry.resolve("link", family.default_link if self.link is None else self.link),
-            registry.resolve("method", self.method),
-            registry.resolve("random_distribution", self.random_distribution),
-            bool(self.reml), float(self.alpha), int(self.max_iter), float(self.tol),
-            generator(self.random_state),
-        )  # fmt: skip
+        return Settings.resolve(vars(self) | {"family": self._family()})
 
     @with_callbacks
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
@@ -102,12 +94,13 @@ class BaseGLMM(ResultsMixin, CallbackSupportMixin, BaseEstimator):
         self
         """
         settings, learnt = self._settings(), dict[str, Any]()
+        rng = generator(self.random_state)
         with numerical_work():
             table = Table(X)
             learnt["n_features_in_"] = table.n_columns
             if table.has_feature_names:
                 learnt["feature_names_in_"] = np.array(table.names, dtype=object)
-            prepared = prepare(settings, table, y, sample_weight, self._encoder(learnt))
+            prepared = prepare(settings, table, y, sample_weight, self._encoder(learnt), rng)
             if self.warm_start and self.__sklearn_is_fitted__():
                 prepared.start_from(self._model)
             context = self._init_callback_context(max_subtasks=None)
@@ -144,29 +137,19 @@ class BaseGLMM(ResultsMixin, CallbackSupportMixin, BaseEstimator):
     def _table(self, X: Any) -> Table:
         """New rows. A formula finds its columns by name; otherwise they must be as at fit."""
         spec, table = self._fitted.spec, Table(X)
-        if self._model.formula is None or not (spec.is_named and table.is_named):
+        if self._model.settings.formula is None or not (spec.is_named and table.is_named):
             validate_data(self, table.data, reset=False, skip_check_array=True)
             table.rename(spec.column_names)
         return table
 
-    def _prediction(self, X: Any, random_effects: str) -> Prediction:
-        table = self._table(X)
-        return Prediction(self._model, table, random_effects, self._check("handle_unknown"))
-
-    def _observed(
-        self, X: Any, y: Any, random_effects: str = "conditional"
-    ) -> tuple[Prediction, Response]:
-        prediction = self._prediction(X, random_effects)
-        model = self._model
-        return prediction, model.spec.read_response(
-            prediction.table, y, model.family, self._encoder()
-        )
+    def __skglmm_reader__(self) -> Reader:
+        return Reader(self._fitted, self._table, self._encoder(), self._check("handle_unknown"))
 
     def _predict(self, X: Any, kind: str, random_effects: str, return_std: bool) -> Any:
         if kind not in ("response", "link"):
             raise ValueError(f"kind must be 'response' or 'link'; got {kind!r}.")
         with np.errstate(all="ignore"):
-            prediction = self._prediction(X, random_effects)
+            prediction = Reader.of(self).prediction(X, random_effects)
             if kind == "link":
                 return (prediction.eta, prediction.eta_std()) if return_std else prediction.eta
             mean = prediction.mean() * prediction.trials
@@ -209,7 +192,9 @@ class BaseGLMM(ResultsMixin, CallbackSupportMixin, BaseEstimator):
         0    0.0    9.0
         """
         with numerical_work():
-            bounds = intervals.predict_interval(self._prediction(X, random_effects), level, kind)
+            bounds = intervals.predict_interval(
+                Reader.of(self).prediction(X, random_effects), level, kind
+            )
         return pd.DataFrame(
             bounds, X.index if isinstance(X, pd.DataFrame) else None, ["lower", "upper"]
         )
@@ -248,7 +233,7 @@ class BaseGLMM(ResultsMixin, CallbackSupportMixin, BaseEstimator):
         """
         check_count("n_samples", n_samples)
         with numerical_work():
-            prediction = self._prediction(X, random_effects)
+            prediction = Reader.of(self).prediction(X, random_effects)
             draws = (
                 Simulator.of(prediction).draw(n_samples, generator(random_state))
                 * prediction.trials
@@ -294,7 +279,7 @@ class BaseGLMM(ResultsMixin, CallbackSupportMixin, BaseEstimator):
         """
         with numerical_work():
             return residuals.residuals(
-                *self._observed(X, y, random_effects), kind, generator(random_state)
+                *Reader.of(self).observed(X, y, random_effects), kind, generator(random_state)
             )
 
     def __getstate__(self) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from sklearn.utils import Tags
 from .._utils.base import Array, Numeric
 from .._utils.suggest import listing
 from ..formula.response import Encoder, read_weights
+from ..model.reader import Reader
 from ..tables.column import Column
 from ..tables.levels import Levels
 from .base import BaseGLMM
@@ -138,7 +139,7 @@ class GLMMClassifier(ClassifierMixin, BaseGLMM):
     def decision_function(self, X: Any, *, random_effects: str = "conditional") -> Array:
         """The log-odds of `predict_proba`, whatever the link, so that the two rank rows alike."""
         with np.errstate(all="ignore"):
-            prediction = self._prediction(X, random_effects)
+            prediction = Reader.of(self).prediction(X, random_effects)
             link, chance = self._model.link, prediction.inner_mean()
             direct = link.log_inverse(prediction.eta) - link.log_complement(prediction.eta)
             return np.where(
@@ -148,7 +149,7 @@ class GLMMClassifier(ClassifierMixin, BaseGLMM):
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The accuracy; y is read from X if the formula has a left side."""
         with np.errstate(all="ignore"):
-            prediction, observed = self._observed(X, y)
+            prediction, observed = Reader.of(self).observed(X, y)
             correct = (prediction.mean() > 0.5) == observed.y
         return float(
             np.average(

@@ -8,6 +8,7 @@ from sklearn.utils import Tags
 from .. import registry
 from .._utils.base import Array
 from ..formula.response import read_weights
+from ..model.reader import Reader
 from .base import BaseGLMM
 
 
@@ -154,7 +155,7 @@ class GLMMRegressor(RegressorMixin, BaseGLMM):
         float
         """
         with np.errstate(all="ignore"):
-            prediction, (y, trials, precision) = self._observed(X, y)
+            prediction, (y, trials, precision) = Reader.of(self).observed(X, y)
             model = self._model
             weight = np.broadcast_to(read_weights(sample_weight, len(y)) * (trials > 0), y.shape)
             size = np.where(trials > 0, trials, 1.0) * precision

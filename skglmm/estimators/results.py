@@ -28,7 +28,7 @@ class ResultsMixin:
 
     def _coefficients(self) -> tuple[float, Array]:
         model = self._fitted
-        values = model.estimates[: model.natural.n_coefficients].copy()
+        values = model.estimates[: model.layout.coefficients.n_reported].copy()
         return (float(values[0]), values[1:]) if model.scaling.has_intercept else (0.0, values)
 
     @property
@@ -76,7 +76,7 @@ class ResultsMixin:
     @property
     def dispersion_std_error_(self) -> float:
         """NaN if the dispersion is not estimated, or lies on the edge of its range."""
-        return float(self._model.std_errors[-1]) if self._fitted.layout.has_dispersion else np.nan
+        return self._fitted.std_error_of("dispersion")
 
     @property
     def log_likelihood_(self) -> float:

@@ -76,9 +76,9 @@ class Family(Component):
     @property
     def has_likelihood(self) -> bool:
         """Whether the family defines `log_density`."""
-        return self._defines("log_density")
+        return self.defines("log_density")
 
-    def _defines(self, name: str) -> bool:
+    def defines(self, name: str) -> bool:
         return getattr(type(self), name) is not getattr(Family, name)
 
     def variance(self, mean: Numeric, dispersion: Numeric, size: Numeric) -> Numeric:

@@ -7,6 +7,7 @@ from typing import Any
 from .._utils import limits
 from .._utils.base import Array
 from .._utils.suggest import listing
+from ..covariances import Diagonal, Unstructured
 from ..engine.posing.design import Design, Term
 from ..families import Family
 from ..tables.table import Table
@@ -54,7 +55,15 @@ def build_design(
     if not fixed.names and not terms:
         raise malformed("it leaves no term to fit; '1' is the intercept alone.")
     spec = Spec(
-        response, specials, variables, fixed, groupings, terms, table.names, table.is_named, {}
+        response=response,
+        specials=specials,
+        variables=variables,
+        fixed=fixed,
+        groupings=groupings,
+        terms=terms,
+        column_names=table.names,
+        is_named=table.is_named,
+        domains={},
     )
     design = spec.assemble(rows, values, codes, spec.offset(table, doubts))
     spec.domains = learn_domains(spec.predictors, table)
@@ -102,11 +111,8 @@ def _plan_groupings(
             )
         parsed.doubts += r_doubts(term.effects, variables, term.correlated)
         grouping.matrices.append(matrix)
-        spans += (
-            [(key, start, width)]
-            if term.correlated
-            else [(key, start + j, 1) for j in range(width)]
-        )
+        covariance = Unstructured() if term.correlated else Diagonal()
+        spans.append((key, Term(0, start, width, covariance)))
     order = sorted(found, key=lambda key: -found[key][0].n_levels * len(found[key][0].effects))
-    terms = [Term(order.index(key), start, width) for key, start, width in spans]
+    terms = [term._replace(factor=order.index(key)) for key, term in spans]
     return [found[key][0] for key in order], [found[key][1] for key in order], terms

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._utils.base import Array, Numeric
+from ..distributions import Law
 from ..engine.posing.design import Design, Term
 from ..families import Family
 from ..linalg.design import Factor
@@ -31,6 +32,14 @@ class Spec:
     def predictors(self) -> list[Variable]:
         """The variables of the terms, the offsets and the weights."""
         return [*self.variables.values(), *self.specials["offset"], *self.specials["weights"]]
+
+    @property
+    def independent_terms(self) -> list[Term]:
+        return [part for term in self.terms for part in term.parts]
+
+    def laws(self, law: Law) -> list[Law]:
+        """The law of each of `independent_terms`."""
+        return law.for_terms([self.groupings[term.factor].name for term in self.independent_terms])
 
     def values(self, table: Table, unseen_is_error: bool, with_slopes: bool) -> Values:
         sources = self.variables if with_slopes else self.fixed.sources
@@ -65,7 +74,13 @@ class Spec:
             Factor(own, grouping.n_levels, self.effect_columns(grouping, values))
             for grouping, own in zip(self.groupings, codes, strict=True)
         ]
-        return Design(self.fixed.build(self.variables, values), factors, self.terms, *rows, offset)
+        return Design(
+            columns=self.fixed.build(self.variables, values),
+            factors=factors,
+            terms=self.terms,
+            offset=offset,
+            **rows._asdict(),
+        )
 
     def design(
         self, table: Table, y: Any, sample_weight: Any, family: Family, encode: Encoder | None

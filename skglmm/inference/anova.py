@@ -44,7 +44,7 @@ def _wald(model: Model, contrasts: Array) -> tuple[float, int]:
     triangle, order = linalg.qr(contrasts.T, mode="r", pivoting=True)
     contrasts = contrasts[order[: np.count_nonzero(np.abs(triangle.diagonal()) > 1e-9)]]
     count = contrasts.shape[1]
-    slopes = contrasts @ model.natural.jacobian(model.parameters)[:count]
+    slopes = contrasts @ model.layout.jacobian(model.parameters)[:count]
     directions, triangle = np.linalg.qr(slopes.T)
     distance = np.linalg.solve(triangle.T, contrasts @ model.estimates[:count])
     covariance = directions.T @ model.covariance @ directions

@@ -13,8 +13,9 @@ from ..engine import Factor
 from ..engine.posing.block import rows_of
 from ..engine.posing.design import Design
 from ..formula.spec import Spec
-from ..model.fitting import Prepared, Settings, pose
+from ..model.fitting import Prepared, pose
 from ..model.prediction import Prediction
+from ..model.settings import Settings
 from .refit import Training
 from .repeats import draw_repeats
 from .simulation import Simulator
@@ -83,13 +84,11 @@ def _refits(
             rng = np.random.default_rng(seed)
             simulated = _simulated(design, simulator, rng)
             try:
-                prepared = Prepared(
-                    spec, simulated, pose(replace(settings, rng=rng), spec, simulated), []
-                )
+                prepared = Prepared(spec, simulated, pose(settings, spec, simulated, rng), [])
                 prepared.start_from(simulator.model, continues=False)
                 fit = settings.method.fit(prepared.problem)
                 results.append(
-                    prepared.natural.values(fit.parameters)
+                    prepared.problem.layout.values(fit.parameters)
                     if fit.converged
                     else fit.advice or "It did not converge."
                 )

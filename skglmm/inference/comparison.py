@@ -11,8 +11,8 @@ from scipy import special
 from ..exceptions import ConvergenceWarning
 from ..model.checksums import differences
 from ..model.fitted import Model
+from ..model.reader import Reader
 from .nesting import why_not_nested
-from .refit import fitted_model
 
 
 def compare(*models: Any) -> pd.DataFrame:
@@ -44,7 +44,7 @@ def compare(*models: Any) -> pd.DataFrame:
     >>> round(float(compare(small, large).loc[1, "statistic"]), 2)
     42.14
     """
-    fits = [fitted_model(model) for model in models]
+    fits = [Reader.of(model).model for model in models]
     _check(fits)
     order = sorted(range(len(fits)), key=lambda i: fits[i].layout.size)
     tests, untested = [(np.nan,) * 3], {}
@@ -56,7 +56,7 @@ def compare(*models: Any) -> pd.DataFrame:
         tests.append((np.nan,) * 3 if reason else _test(fits[a], fits[b]))
     rows = [
         (
-            fits[i].formula or ".",
+            fits[i].settings.formula or ".",
             fits[i].layout.size,
             fits[i].log_likelihood,
             models[i].aic_,
@@ -87,11 +87,11 @@ def _check(fits: list[Model]) -> None:
     for index, fit in enumerate(fits):
         if np.isnan(fit.log_likelihood):
             raise ValueError(
-                f"Model {index} has no likelihood (method={fit.method.label!r}, "
+                f"Model {index} has no likelihood (method={fit.settings.method.label!r}, "
                 f"family={fit.family.label!r}), so no AIC or likelihood ratio. Use wald_test, or "
                 "refit with method='la1'."
             )
-        if fit.alpha:
+        if fit.settings.alpha:
             raise ValueError(
                 f"Model {index} is penalised, so AIC and likelihood ratios do not apply. Refit "
                 "with alpha=0."
@@ -106,11 +106,11 @@ def _check(fits: list[Model]) -> None:
                 f"Of models 0 and {index}, one has probabilities of counts and the other "
                 "densities; they do not compare."
             )
-        if fit.reml != first.reml:
+        if fit.settings.reml != first.settings.reml:
             raise ValueError(
                 "REML and maximum-likelihood fits do not compare. Refit with the same reml."
             )
-        if fit.reml and set(fit.spec.fixed.names) != set(first.spec.fixed.names):
+        if fit.settings.reml and set(fit.spec.fixed.names) != set(first.spec.fixed.names):
             raise ValueError(
                 "REML fits with different fixed effects do not compare. Refit with reml=False."
             )
@@ -147,9 +147,9 @@ def _test(small: Model, large: Model) -> tuple[float, float, float]:
             stacklevel=3,
         )
     statistic = 2 * gain if gain > 5e-8 else 0.0  # the same fit, but for rounding
-    on_boundary = sum(t.size for t in large.spec.terms) - sum(t.size for t in small.spec.terms)
-    if large.layout.dispersion_range and not small.layout.has_dispersion:
-        on_boundary += large.layout.dispersion_range[0] == 0
+    on_boundary = sum(t.size for t in large.layout.terms) - sum(t.size for t in small.layout.terms)
+    for parameter, _ in large.layout.family_parameters:
+        on_boundary += parameter.name not in small.layout.spans and parameter.lowest == 0
     p_value = special.chdtrc(df, statistic)
     if on_boundary == 1:
         p_value = (p_value + (special.chdtrc(df - 1, statistic) if df > 1 else statistic == 0)) / 2

@@ -15,9 +15,10 @@ from .._utils.suggest import nearest
 from .._utils.threads import numerical_work
 from ..exceptions import ConvergenceWarning
 from ..model.fitted import Model
+from ..model.reader import Reader
 from .bootstrap import bootstrap
 from .profiler import Profiler
-from .refit import fitted_model, training_data
+from .refit import training_data
 
 
 def confint(
@@ -72,7 +73,7 @@ def confint(
           lower  upper
     days   8.89  12.05
     """
-    fitted, attributes = fitted_model(model), {}
+    fitted, attributes = Reader.of(model).model, {}
     check_level(level)
     indices, z = _indices(fitted, parameters), special.ndtri((1 + level) / 2)
     if method not in ("wald", "profile", "bootstrap"):
@@ -145,7 +146,7 @@ def profile(
     >>> bool(profile(model, frame, parameters="days")["zeta"].is_monotonic_increasing)
     True
     """
-    fitted, rows = fitted_model(model), []
+    fitted, rows = Reader.of(model).model, []
     check_level(level)
     with numerical_work():
         profiler = Profiler(training_data(model, X, y, sample_weight))
@@ -169,18 +170,9 @@ def _indices(model: Model, parameters: str | Sequence[str] | None) -> list[int]:
 
 
 def _wald_bounds(model: Model, z: float) -> Array:
-    estimates, margins = model.estimates[:, None], np.outer(model.std_errors, [-z, z])
-    bounds, positive = estimates + margins, np.zeros(len(margins), bool)
-    positive[model.natural.component_span] = [a == b for _, a, b in model.natural.components]
-    lowest, highest = model.layout.dispersion_range or (-1.0, np.inf)
-    positive[-1] |= lowest >= 0
-    bounds[positive] = (estimates * np.exp(margins / estimates))[positive]
-    if lowest >= 0 and highest < np.inf:
-        share = estimates[-1] / highest
-        bounds[-1] = highest * special.expit(
-            special.logit(share) + margins[-1] / (estimates[-1] * (1 - share))
-        )
-    return bounds
+    layout, margins = model.layout, np.outer(model.std_errors, [-z, z])
+    spans = zip(layout.segments, layout.reported_spans.values(), strict=True)
+    return np.vstack([own.wald_bounds(model.estimates[span], margins[span]) for own, span in spans])
 
 
 def _report(failures: list[str], count: int) -> None:

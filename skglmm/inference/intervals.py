@@ -20,7 +20,7 @@ def require_distribution(model: Model, purpose: str, needs: str) -> None:
             f"{purpose} needs a distribution, and family={family.label!r} gives only a mean and a "
             "variance. Fit a family with a likelihood, such as negative_binomial or beta_binomial."
         )
-    if not family._defines(needs):
+    if not family.defines(needs):
         raise ValueError(
             f"{purpose} needs the family's {needs}(), which {family.label!r} does not define."
         )

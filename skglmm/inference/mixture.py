@@ -74,7 +74,7 @@ class Mixture:
         slope = (after - before) / (SCORES[1] - SCORES[0])
         return SCORES[right] - (after - eta) / slope, noise / slope
 
-    def _given(self, y: Array, scores: Array) -> Array:
+    def given(self, y: Array, scores: Array) -> Array:
         family, dispersion = self.model.family, self.model.dispersion
         return family.cdf(y[:, None], self._means(scores), dispersion, self.size[:, None])
 
@@ -84,7 +84,7 @@ class Mixture:
         result, pending = np.empty(len(y)), np.ones(len(y), bool)
         for least, (nodes, weights) in _HERMITE.items() if self.table is None else ():
             if len(rows := np.flatnonzero(pending & ~(width < least))):
-                result[rows] = self.take(rows)._given(y[rows], nodes) @ (weights / weights.sum())
+                result[rows] = self.take(rows).given(y[rows], nodes) @ (weights / weights.sum())
                 pending[rows] = False
         if len(rows := np.flatnonzero(pending)):
             turns = np.nan_to_num(centre[rows, None] + width[rows, None] * _TURNS)
@@ -92,9 +92,7 @@ class Mixture:
             halves = np.diff(edges)[..., None] / 2
             nodes = (edges[:, :-1, None] + halves * (1 + _LEGENDRE[0])).reshape(len(rows), -1)
             weights = (halves * _LEGENDRE[1]).reshape(nodes.shape) * np.exp(-(nodes**2) / 2)
-            result[rows] = (self.take(rows)._given(y[rows], nodes) * weights).sum(1) / weights.sum(
-                1
-            )
+            result[rows] = (self.take(rows).given(y[rows], nodes) * weights).sum(1) / weights.sum(1)
         return result
 
     def quantile(self, score: float) -> Array:

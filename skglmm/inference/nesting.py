@@ -24,14 +24,14 @@ _PROBE_ROWS = 4000
 
 def why_not_nested(small: Model, large: Model) -> str | None:
     """The end of a sentence about the two; None if the first is nested in the second."""
-    if small.method.label != large.method.label:
-        if not (small.method.needs_likelihood and large.method.needs_likelihood):
+    if small.settings.method.label != large.settings.method.label:
+        if not (small.settings.method.needs_likelihood and large.settings.method.needs_likelihood):
             return "one reports a quasi-likelihood that the other does not"
-        if small.spec.terms:
+        if small.layout.terms:
             return "their methods approximate the likelihood differently"
     if not (_is_special_case(small.family, large.family) and _is_same(small.link, large.link)):
         return "their families or links differ"
-    if small.spec.terms and not _is_same(small.law, large.law):
+    if small.layout.terms and not _is_same(small.settings.law, large.settings.law):
         return "their random effects have different laws"
     if changed := [key for key in differences(small.checksums, large.checksums) if key != "sizes"]:
         return f"their data differ in the {changed[0]}"
@@ -76,7 +76,7 @@ class _Probe:
             return "their weights() differ"
         if not self._holds_fixed_terms():
             return "the smaller has a fixed term or offset that the larger cannot express"
-        if not all(self._holds_term(index) for index in range(len(self._small.terms))):
+        if not all(self._holds_term(index) for index in range(len(self._small.independent_terms))):
             return "the smaller has a random term that the larger cannot express"
         return None
 
@@ -115,9 +115,9 @@ class _Probe:
 
     def _holds_term(self, index: int) -> bool:
         """A term's effects must be combinations of those of one term with the same groups."""
-        small, large, term = self._small, self._large, self._small.terms[index]
+        small, large, term = self._small, self._large, self._small.independent_terms[index]
         grouping = small.groupings[term.factor]
-        for other in large.terms:
+        for other in large.independent_terms:
             if _key(theirs := large.groupings[other.factor]) != _key(grouping):
                 continue
             if set(grouping.effects[term.span]) <= set(theirs.effects[other.span]):

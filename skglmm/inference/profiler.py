@@ -11,8 +11,7 @@ import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 
 from .._utils.base import Array
-from ..engine import Objective, Point, maximize
-from ..engine.posing.natural import Natural
+from ..engine import Layout, Objective, Point, maximize
 from .refit import Training
 
 _STRIDE = 0.4  # in signed root deviance
@@ -38,20 +37,20 @@ class Side(NamedTuple):
 
 class _Tethered(Objective):
     def __init__(
-        self, inner: Objective, natural: Natural, index: int, target: float, stiffness: float
+        self, inner: Objective, layout: Layout, index: int, target: float, stiffness: float
     ) -> None:
         super().__init__(inner.problem)
-        self._inner, self._natural, self._index = inner, natural, index
+        self._inner, self._layout, self._index = inner, layout, index
         self._target, self._stiffness = target, stiffness
 
     def evaluate(self, x: Array, near: Point | None = None, slack: float = 0.0) -> Point:
         point = self._inner.evaluate(x, near and near.state, slack)
-        gap = self._natural.values(x)[self._index] - self._target
-        gradient = point.gradient - self._stiffness * gap * self._natural.jacobian(x)[self._index]
+        gap = self._layout.values(x)[self._index] - self._target
+        gradient = point.gradient - self._stiffness * gap * self._layout.jacobian(x)[self._index]
         return Point(x, point.value - self._stiffness * gap**2 / 2, gradient, point, point.noise)
 
     def information(self, point: Point) -> Array:
-        slope = self._natural.jacobian(point.x)[self._index]
+        slope = self._layout.jacobian(point.x)[self._index]
         inner = self._inner.information(replace(point.state, gradient=point.gradient))
         return inner + self._stiffness * np.outer(slope, slope)
 
@@ -59,52 +58,52 @@ class _Tethered(Objective):
 class Profiler:
     def __init__(self, training: Training) -> None:
         self._model = model = training.model
-        problem, self._natural = training.prepared.problem, training.prepared.natural
-        objective = model.method.objective(problem, model.diagnostics)
+        problem, self._layout = training.prepared.problem, training.prepared.problem.layout
+        objective = model.settings.method.objective(problem, model.diagnostics)
         if objective is None or np.isnan(model.log_likelihood):
             raise ValueError(
-                f"method={model.method.label!r} with family={model.family.label!r} has no exact "
-                "likelihood function to profile. Use the 'wald' or 'bootstrap' intervals, or "
-                "refit with method='la1'."
+                f"method={model.settings.method.label!r} with family={model.family.label!r} has "
+                "no exact likelihood function to profile. Use the 'wald' or 'bootstrap' intervals, "
+                "or refit with method='la1'."
             )
-        if model.alpha:
+        if model.settings.alpha:
             raise ValueError(
                 "A penalised likelihood cannot be profiled. Refit with alpha=0, or use the "
                 "bootstrap."
             )
         self._objective = objective
         # A REML or LA2 fit is not at this function's maximum.
-        self._top = maximize(objective, self._natural.parameters(model.estimates)).point
-        self.estimates = self._natural.values(self._top.x)
+        self._top = maximize(objective, self._layout.parameters(model.estimates)).point
+        self.estimates = self._layout.values(self._top.x)
 
     def side(self, index: int, direction: int, zeta: float) -> Side:
         """Walk from the estimate until the profile has dropped by zeta²/2, or ends."""
-        problem, natural, top = self._objective.problem, self._natural, self._top
+        problem, layout, top = self._objective.problem, self._layout, self._top
         error = self._model.std_errors[index]
         nodes = [Node(self.estimates[index], 0.0, direction * np.nan_to_num(error))]
-        if index < natural.n_coefficients and np.isnan(error):
+        if index < layout.coefficients.n_reported and np.isnan(error):
             return Side(nodes, np.nan)
         if np.isnan(error):
-            lifted = np.where(top.x == 0, 0.1 * problem._units, top.x)
-            error = abs(natural.values(lifted)[index] - self.estimates[index])
+            lifted = np.where(top.x == 0, 0.1 * problem.layout.units, top.x)
+            error = abs(layout.values(lifted)[index] - self.estimates[index])
         stride, pull, point = _STRIDE * error, 0.0, top
         for _ in range(_MOST_POINTS):
             stiffness = 4 / stride**2
             target = nodes[-1].value + direction * stride + pull / stiffness
-            tethered = _Tethered(self._objective, natural, index, target, stiffness)
+            tethered = _Tethered(self._objective, layout, index, target, stiffness)
             optimum = maximize(
-                tethered, Point(problem._lifted(point.x), 0.0, point.gradient, point)
+                tethered, Point(problem.layout.lifted(point.x), 0.0, point.gradient, point)
             )
             found = optimum.point.state
             value, reached = (
-                natural.values(found.x)[index],
+                layout.values(found.x)[index],
                 np.sqrt(2 * max(top.value - found.value, 0)),
             )
             if not optimum.converged or reached > nodes[-1].zeta + 3 * _STRIDE:
                 stride /= 3
                 continue
             moved = direction * (value - nodes[-1].value)
-            at_edge = not natural.jacobian(found.x)[index].any() or moved < 1e-6 * stride
+            at_edge = not layout.jacobian(found.x)[index].any() or moved < 1e-6 * stride
             if reached > nodes[-1].zeta + 1e-3:
                 pull, point = stiffness * (target - value), found
                 rate = direction * moved / (reached - nodes[-1].zeta) if at_edge else reached / pull

@@ -9,7 +9,7 @@ from scipy import special
 from .._utils.threads import numerical_work
 from ..calculus.taylor import derivatives
 from ..formula.response import read_weights
-from .refit import fitted_model
+from ..model.reader import Reader
 
 # The variance of the latent error that each link's binary outcome is a threshold of.
 _LATENT_VARIANCES = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}
@@ -17,19 +17,20 @@ _LATENT_VARIANCES = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 /
 
 def _variances(estimator: Any, X: Any, sample_weight: Any) -> tuple[float, pd.Series, float]:
     """On the link scale: of the fixed part, of each group's effects, and of a row."""
-    model = fitted_model(estimator)
+    reader = Reader.of(estimator)
+    model = reader.model
     with numerical_work():
-        prediction = estimator._prediction(X, "marginal")
+        prediction = reader.prediction(X, "marginal")
         eta, family, link = prediction.eta, model.family, model.link
         weights = np.broadcast_to(read_weights(sample_weight, len(eta)), eta.shape)
         groups = pd.Series(
             0.0, [model.spec.groupings[f].name for f in model.factors_in_formula_order]
         )
         shift = log_mean = 0.0  # the effects' mean, and the logarithm of their exponential's
-        for term, law in zip(model.spec.terms, model.laws, strict=True):
+        for term, law in zip(model.layout.terms, model.laws, strict=True):
             root = model.roots[term.factor][term.span, term.span]
             scale = np.linalg.norm(root.T @ prediction.values[term.factor][term.span], axis=0)
-            moments = np.where(scale > 0, law._moments(scale), 0.0)
+            moments = np.where(scale > 0, law.moments(scale), 0.0)
             mean, variance, growth = np.average(moments, axis=1, weights=weights)
             groups[model.spec.groupings[term.factor].name] += variance
             shift, log_mean = shift + mean, log_mean + (growth if growth < np.inf else variance / 2)
@@ -146,14 +147,14 @@ def overdispersion_test(
     >>> round(float(overdispersion_test(model, X, y)["ratio"]), 1)
     2.0
     """
-    fitted = fitted_model(model)
+    fitted = Reader.of(model).model
     if fitted.family.dispersion_kind == "scale":
         raise ValueError(
             f"family={fitted.family.label!r} estimates its own scale, so it cannot be "
             "over-dispersed."
         )
     with numerical_work():
-        prediction, observed = model._observed(X, y)
+        prediction, observed = Reader.of(model).observed(X, y)
         if fitted.family.takes_trials and np.max(prediction.size) <= 1:
             raise ValueError(
                 "Single binary outcomes cannot be over-dispersed; the test needs trials(n)."

@@ -32,16 +32,16 @@ class Simulator:
                     model.spec.groupings[factor].identities(prediction.table),
                     values * (codes < 0),
                 )
-        new_levels = [prediction.new_level(index) for index in range(len(model.spec.terms))]
+        new_levels = [prediction.new_level(index) for index in range(len(model.layout.terms))]
         return cls(model, prediction.eta, prediction.size, fresh, new_levels)
 
     def means(self, n_samples: int, rng: np.random.Generator) -> Array:
         """Means per trial under fresh effects, by (sample, row)."""
         model, eta = self.model, np.tile(self.eta, (n_samples, 1))
-        for term, (law, root) in zip(model.spec.terms, self.new_levels, strict=True):
+        for term, (law, root) in zip(model.layout.terms, self.new_levels, strict=True):
             if term.factor in self.fresh:
                 codes, values = self.fresh[term.factor]
-                effects = law._sample(root, (n_samples, int(codes.max()) + 1), rng)
+                effects = law.sample(root, (n_samples, int(codes.max()) + 1), rng)
                 for effect, value in zip(effects, values[term.span], strict=True):
                     eta += effect[:, codes] * value
         return model.inside_range(model.link.inverse(eta))

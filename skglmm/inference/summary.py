@@ -16,13 +16,13 @@ _WIDTH = 88
 class Summary(str):
     """Text that notebooks show as HTML."""
 
-    _html = ""
+    html = ""
 
     def __repr__(self) -> str:
         return str(self)
 
     def _repr_html_(self) -> str:
-        return self._html
+        return self.html
 
 
 class _Section(NamedTuple):
@@ -46,7 +46,7 @@ def summarize(model: Model, classes: Array | None = None) -> Summary:
     ]
     summary = Summary("\n\n".join(text).rstrip())
     items = "".join(f"<li>{escape(note)}</li>" for note in notes)
-    summary._html = (
+    summary.html = (
         f"<div>{''.join(map(_html, sections))}{f'<ul>{items}</ul>' if items else ''}</div>"
     )
     return summary
@@ -71,14 +71,14 @@ def _test(z: float, p_value: float) -> list[str]:
 
 def _facts(model: Model, classes: Array | None) -> _Section:
     method = (
-        model.method.label
-        + (", REML" if model.reml else "")
-        + (f", alpha={model.alpha:g}" if model.alpha else "")
+        model.settings.method.label
+        + (", REML" if model.settings.reml else "")
+        + (f", alpha={model.settings.alpha:g}" if model.settings.alpha else "")
     )
     if "n_points" in model.diagnostics:
         method += f", {model.diagnostics['n_points']} points"
     rows = [
-        ["Formula", " ".join((model.formula or ".").split())],
+        ["Formula", " ".join((model.settings.formula or ".").split())],
         ["Family", f"{model.family.label}, {model.link.label} link"],
         [
             "Method",
@@ -92,7 +92,11 @@ def _facts(model: Model, classes: Array | None) -> _Section:
         rows.insert(2, ["Response", f"the probability of {modelled!r}, against {other!r}"])
     groupings = [model.spec.groupings[factor] for factor in model.factors_in_formula_order]
     if groupings:
-        law = model.law.label if not model.law.get_params() else " ".join(repr(model.law).split())
+        law = (
+            model.settings.law.label
+            if not model.settings.law.get_params()
+            else " ".join(repr(model.settings.law).split())
+        )
         rows.append(
             [
                 "Groups",
@@ -149,13 +153,16 @@ def _random(model: Model) -> _Section:
 
 
 def _dispersion(model: Model) -> _Section:
-    rows = [[model.family.label, _number(model.dispersion), _number(model.std_errors[-1])]]
-    return _Section("Dispersion", ["", "estimate", "std error"], rows * model.layout.has_dispersion)
+    values = model.layout.family_values(model.parameters)
+    rows = [
+        [model.family.label, _number(v), _number(model.std_error_of(n))] for n, v in values.items()
+    ]
+    return _Section("Dispersion", ["", "estimate", "std error"], rows)
 
 
 def _notes(model: Model) -> list[str]:
     notes = list(model.notices)
-    if model.spec.terms:
+    if model.layout.terms:
         notes.append(
             "Tests of variances are one-sided. Zero is on the boundary of their range, so these "
             "Wald p-values are rough; prefer skglmm.inference.compare."

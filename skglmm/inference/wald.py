@@ -21,7 +21,7 @@ def wald_test(model: Model, contrasts: Any, adjust: str | None) -> pd.DataFrame:
         raise ValueError(f"adjust must be None, 'bonferroni' or 'holm'; got {adjust!r}.")
     matrix, targets, labels = _hypotheses(contrasts, model.spec.fixed.names)
     estimate = matrix @ model.estimates[: matrix.shape[1]] - targets
-    slopes = matrix @ model.natural.jacobian(model.parameters)[: matrix.shape[1]]
+    slopes = matrix @ model.layout.jacobian(model.parameters)[: matrix.shape[1]]
     error = np.sqrt(((slopes @ model.covariance) * slopes).sum(1))
     error[matrix[:, model.scaling.aliased].any(1)] = np.nan
     p_values = 2 * special.ndtr(-np.abs(estimate / error))

@@ -10,18 +10,16 @@ from .design import Factor, stable_order
 _BATCH_CELLS = 2**19
 
 
-def size_classes(sizes: Array) -> Iterator[Array]:
-    """Sets of components of nearly equal size, each small enough to hold its square blocks."""
-    classes = np.ceil(np.log(sizes) / np.log(1.2))
-    for value in np.unique(classes):
-        members = np.flatnonzero(classes == value)
-        count = max(1, _BATCH_CELLS // int(sizes[members].max()) ** 2)
-        for start in range(0, len(members), count):
-            yield members[start : start + count]
-
-
 class Members:
-    """The items of each component."""
+    """The items of each component, as padded arrays.
+
+    Examples
+    --------
+    >>> members = Members(Factor(np.array([0, 1, 0]), 2, [None]))
+    >>> members.padded(np.array([0, 1]))[0]
+    array([[0, 2],
+           [1, 1]])
+    """
 
     def __init__(self, components: Factor) -> None:
         self.sizes = np.bincount(components.codes)
@@ -35,3 +33,13 @@ class Members:
         return self._order[
             self._starts[components, None] + np.minimum(positions, sizes - 1)
         ], positions < sizes
+
+    @staticmethod
+    def batches(sizes: Array) -> Iterator[Array]:
+        """Sets of components of nearly equal size, each small enough to hold its square blocks."""
+        classes = np.ceil(np.log(sizes) / np.log(1.2))
+        for value in np.unique(classes):
+            members = np.flatnonzero(classes == value)
+            count = max(1, _BATCH_CELLS // int(sizes[members].max()) ** 2)
+            for start in range(0, len(members), count):
+                yield members[start : start + count]

@@ -42,7 +42,7 @@ class Factor:
         self.n_levels = n_levels
         self.columns = columns
         self.n_effects = len(columns)
-        self._is_sorted = is_sorted
+        self.is_sorted = is_sorted
 
     @cached_property
     def _starts(self) -> Array:
@@ -69,7 +69,7 @@ class Factor:
 
     def sum(self, values: Array) -> Array:
         """Per-level sums over the last axis."""
-        if self._is_sorted and self._runs:
+        if self.is_sorted and self._runs:
             batch = values.shape[:-1]
             sums = np.empty((*batch, self.n_levels))
             for rows, levels, ones in self._runs:
@@ -81,7 +81,7 @@ class Factor:
                     for position in range(1, len(ones)):
                         target += matrix[..., position]
             return sums
-        if self._is_sorted:
+        if self.is_sorted:
             return np.add.reduceat(values, self._starts, axis=-1)
         if values.ndim == 1:
             return np.bincount(self.codes, values, self.n_levels)
@@ -216,7 +216,7 @@ class RandomDesign:
         """The rows, grouped by connected component."""
         if len(self.factors) == 1:
             first = self.factors[0]
-            return Factor(first.codes, first.n_levels, [None], first._is_sorted)
+            return Factor(first.codes, first.n_levels, [None], first.is_sorted)
         labels = self.level_components[0]
         return Factor(labels[self.factors[0].codes], int(labels.max()) + 1, [None])
 
@@ -237,6 +237,17 @@ def components_of(codes: Sequence[Array], n_levels: Sequence[int]) -> list[Array
     heads = np.concatenate([c + start for c, start in zip(codes[1:], starts[1:], strict=False)])
     graph = sparse.coo_array((np.ones(len(tails), bool), (tails, heads)), (starts[-1], starts[-1]))
     return np.split(connected_components(graph, directed=False)[1].astype(np.intp), starts[1:-1])
+
+
+def weighted_gram(x: Array, weights: Numeric) -> Array:
+    """x diag(weights) x', for x by (column, row).
+
+    Examples
+    --------
+    >>> weighted_gram(np.array([[1.0, 2.0]]), np.array([1.0, 0.5]))
+    array([[3.]])
+    """
+    return (x * weights) @ x.T if np.ndim(weights) else x @ x.T * weights
 
 
 def stable_order(codes: Array) -> Array:

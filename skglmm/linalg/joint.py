@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components
 
 from .._utils.base import Array
-from .batches import Members, size_classes
+from .batches import Members
 from .design import Factor, ranks_within
 
 _LOOKUPS = 2**20
@@ -32,7 +32,7 @@ class JointInverse:
         count, self._labels = connected_components(self._complement, directed=False)
         self._members = Members(Factor(self._labels, count, [None]))
         self._ranks = ranks_within(self._labels, self._members.sizes)
-        self._batches = list(size_classes(self._members.sizes))
+        self._batches = list(Members.batches(self._members.sizes))
         self._batch_of, self._place = np.empty((2, count), np.intp)
         for index, components in enumerate(self._batches):
             self._batch_of[components], self._place[components] = index, np.arange(len(components))

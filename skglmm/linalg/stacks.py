@@ -4,6 +4,8 @@ import numpy as np
 
 from .._utils.base import Array
 
+__all__ = ["apply", "cholesky", "diagonal", "invert_lower", "product", "sandwich", "transposed"]
+
 
 def cholesky(stack: Array, negligible: float | None = None) -> Array:
     """Lower factors; NaN unless positive definite.
@@ -33,6 +35,7 @@ def invert_lower(lower: Array) -> Array:
 
 
 def product(left: Array, right: Array) -> Array:
+    """left @ right for every level."""
     total = left[:, 0, None] * right[0]
     for inner in range(1, len(right)):
         total += left[:, inner, None] * right[inner]
@@ -40,6 +43,7 @@ def product(left: Array, right: Array) -> Array:
 
 
 def transposed(stack: Array) -> Array:
+    """A view with every level's matrix transposed."""
     return stack.swapaxes(0, 1)
 
 

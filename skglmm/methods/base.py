@@ -5,7 +5,12 @@ from typing import NamedTuple
 
 from .._utils.base import Component
 from ..distributions import ConjugateLaw, Law
-from ..engine import Factor, Fit, Objective, Problem
+from ..engine import (
+    Factor,
+    Fit,
+    Objective,
+    Problem,
+)
 from ..families import Family
 from ..links import Link
 

@@ -1,11 +1,15 @@
 from dataclasses import replace
 
-from ..calculus.special import first_stirling_term
-from ..engine import Fit, Laplace, Problem, RowLikelihood, maximize
-from ..engine.laplace.prior import prior_of
-from ..engine.laplace.quasi import require_quasi_density
-from ..engine.laplace.second_order import SecondOrder, check_size, range_notices
-from ..engine.search.restarts import rough_start
+from ..engine import (
+    ExtendedQuasiLikelihood,
+    Fit,
+    Laplace,
+    Prior,
+    Problem,
+    SecondOrder,
+    maximize,
+    rough_start,
+)
 from .base import Method
 
 
@@ -29,19 +33,15 @@ class DEQL(Method):
     laws = ("normal", "gamma", "beta")
 
     def fit(self, problem: Problem) -> Fit:
-        check_size(problem, self.name)
-        if not (problem.family.has_likelihood and problem.family.exponential):
-            require_quasi_density(problem, self.name)
         objective = self.objective(problem, {})
+        objective.require_size(self.name)
+        ExtendedQuasiLikelihood(problem, double=True).require(self.name)
         start = rough_start(Laplace(problem, objective.likelihood))
-        optimum = maximize(objective, replace(start, x=problem._lifted(start.x)))
+        optimum = maximize(objective, replace(start, x=problem.layout.lifted(start.x)))
         fit = Fit.from_optimum(problem, optimum, is_likelihood=problem.family.has_likelihood)
-        fit.notices += range_notices(objective, optimum.point)
+        fit.notices += objective.notices(optimum.point)
         return fit
 
     def objective(self, problem: Problem, diagnostics: dict) -> SecondOrder:
-        objective = SecondOrder(
-            problem, RowLikelihood(problem, problem.family.log_double_quasi_density)
-        )
-        objective._prior = prior_of(problem.laws, first_stirling_term)
-        return objective
+        likelihood = ExtendedQuasiLikelihood(problem, double=True)
+        return SecondOrder(problem, likelihood, Prior.of(problem.laws, modified_stirling=True))

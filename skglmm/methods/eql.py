@@ -1,6 +1,11 @@
-from ..engine import Fit, Laplace, Objective, Problem, RowLikelihood
-from ..engine.laplace.quasi import require_quasi_density
-from ..engine.laplace.restricted import maximize_laplace
+from ..engine import (
+    ExtendedQuasiLikelihood,
+    Fit,
+    Laplace,
+    Objective,
+    Problem,
+    maximize_laplace,
+)
 from .base import Method
 
 
@@ -24,11 +29,10 @@ class EQL(Method):
     supports_reml = True
 
     def fit(self, problem: Problem) -> Fit:
-        require_quasi_density(problem, self.name)
-        optimum = maximize_laplace(
-            problem, RowLikelihood(problem, problem.family.log_quasi_density)
-        )
+        likelihood = ExtendedQuasiLikelihood(problem)
+        likelihood.require(self.name)
+        optimum = maximize_laplace(problem, likelihood)
         return Fit.from_optimum(problem, optimum, is_likelihood=problem.family.has_likelihood)
 
     def objective(self, problem: Problem, diagnostics: dict) -> Objective:
-        return Laplace(problem, RowLikelihood(problem, problem.family.log_quasi_density))
+        return Laplace(problem, ExtendedQuasiLikelihood(problem))

@@ -1,8 +1,14 @@
 from dataclasses import replace
 
-from ..engine import Fit, Laplace, Objective, Problem, solve_equations
-from ..engine.laplace.second_order import SecondOrder, check_size, range_notices
-from ..engine.search.restarts import rough_start
+from ..engine import (
+    Fit,
+    Laplace,
+    Objective,
+    Problem,
+    SecondOrder,
+    rough_start,
+    solve_equations,
+)
 from .base import Method
 
 
@@ -24,19 +30,18 @@ class LA2(Method):
     laws = ("normal", "gamma", "beta")
 
     def fit(self, problem: Problem) -> Fit:
-        check_size(problem, self.name)
+        equations = SecondOrder(problem, joint=False)
+        equations.require_size(self.name)
         laplace = Laplace(problem)
         start = rough_start(laplace)
-        root = solve_equations(
-            SecondOrder(problem, joint=False), replace(start, x=problem._lifted(start.x))
-        )
+        root = solve_equations(equations, replace(start, x=problem.layout.lifted(start.x)))
         point = laplace.evaluate(root.point.x, root.point)
         # LA1's gradient is not zero here, so its Hessian depends on the scale: use variances.
-        curvature = laplace.hessian(point, root.curvature) + problem.layout._bend(
+        curvature = laplace.hessian(point, root.curvature) + problem.layout.bend(
             point.x, point.gradient
         )
         fit = Fit.from_optimum(problem, replace(root, curvature=curvature))
-        fit.notices += range_notices(laplace, point)
+        fit.notices += equations.notices(point)
         return fit
 
     def objective(self, problem: Problem, diagnostics: dict) -> Objective:

@@ -1,7 +1,13 @@
-from ..engine import Fit, Laplace, Problem, RowLikelihood, solve_equations
-from ..engine.laplace.quasi import QuasiLikelihood, has_quasi_density
-from ..engine.laplace.restricted import RestrictedLaplace
-from ..engine.search.restarts import rough_start
+from ..engine import (
+    ExtendedQuasiLikelihood,
+    Fit,
+    Laplace,
+    Problem,
+    QuasiLikelihood,
+    RestrictedLaplace,
+    rough_start,
+    solve_equations,
+)
 from .base import Method
 
 
@@ -29,8 +35,7 @@ class PQL(Method):
         # With its weights held fixed, the Laplace gradient is the working model's score.
         approximation = RestrictedLaplace if problem.reml else Laplace
         equations, start = approximation(problem, QuasiLikelihood(problem)), None
-        if any(problem.within_shares) and has_quasi_density(problem):
+        if problem.has_conflict and (quasi := ExtendedQuasiLikelihood(problem)).exists:
             # The equations may have two roots, and have no value to choose between them by.
-            quasi = RowLikelihood(problem, problem.family.log_quasi_density)
-            start = problem._lifted(rough_start(approximation(problem, quasi)).x)
+            start = problem.layout.lifted(rough_start(approximation(problem, quasi)).x)
         return Fit.from_optimum(problem, solve_equations(equations, start), is_likelihood=False)

@@ -11,13 +11,12 @@ from .._utils.base import Array
 from .._utils.cache import cached_property
 from ..distributions import Law
 from ..engine.posing.layout import Layout
-from ..engine.posing.natural import Natural
 from ..engine.posing.scaling import Scaling
 from ..families import Family
 from ..formula.spec import Spec
 from ..links import Link
-from ..methods import Method
 from .posterior import Posterior
+from .settings import Settings
 
 _FIXED_COLUMNS = pd.Index(
     ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
@@ -26,15 +25,8 @@ _FIXED_COLUMNS = pd.Index(
 
 @dataclass
 class Model:
-    formula: str | None
-    family: Family
-    link: Link
-    method: Method
-    law: Law
-    reml: bool
-    alpha: float
+    settings: Settings
     spec: Spec
-    scaling: Scaling
     layout: Layout
     parameters: Array
     covariance: Array
@@ -52,13 +44,19 @@ class Model:
 
     @cached_property
     def laws(self) -> list[Law]:
-        return self.law._for_terms(
-            [self.spec.groupings[term.factor].name for term in self.spec.terms]
-        )
+        return self.spec.laws(self.settings.law)
 
-    @cached_property
-    def natural(self) -> Natural:
-        return Natural(self.scaling, self.layout, self.laws)
+    @property
+    def family(self) -> Family:
+        return self.settings.family
+
+    @property
+    def link(self) -> Link:
+        return self.settings.link
+
+    @property
+    def scaling(self) -> Scaling:
+        return self.layout.coefficients.scaling
 
     @cached_property
     def roots(self) -> list[Array]:
@@ -68,13 +66,13 @@ class Model:
     def updated_laws(self) -> list[tuple[Law, float]]:
         """Each term's law for a new level beside the known ones, and a factor on its scale."""
         updated = []
-        for term, law in zip(self.spec.terms, self.laws, strict=True):
+        for term, law in zip(self.layout.terms, self.laws, strict=True):
             span, posterior = term.span, self.posterior
             inverse = np.linalg.pinv(self.roots[term.factor][span, span])
             modes = posterior.modes[term.factor][span]
             moments = modes @ modes.T + posterior.covariances[term.factor][span, span].sum(-1)
             count = np.linalg.matrix_rank(inverse) * modes.shape[1]
-            updated.append(law._given(count, float(np.trace(inverse @ moments @ inverse.T))))
+            updated.append(law.given(count, float(np.trace(inverse @ moments @ inverse.T))))
         return updated
 
     def inside_range(self, mean: Array) -> Array:
@@ -88,7 +86,7 @@ class Model:
 
     @property
     def is_singular(self) -> bool:
-        return any((root.diagonal() == 0).any() for root in self.roots)
+        return bool(self.layout.singular_factors(self.parameters))
 
     @cached_property
     def centred_coefficients(self) -> Array:
@@ -97,15 +95,15 @@ class Model:
     @cached_property
     def estimates(self) -> Array:
         """Coefficients, variance components and dispersion, as `names` lists them."""
-        return self.natural.values(self.parameters)
+        return self.layout.values(self.parameters)
 
     @cached_property
     def names(self) -> list[str]:
-        return parameter_names(self.spec, self.natural)
+        return parameter_names(self.spec, self.layout)
 
     @cached_property
     def estimate_covariance(self) -> Array:
-        jacobian = self.natural.jacobian(self.parameters)
+        jacobian = self.layout.jacobian(self.parameters)
         covariance = jacobian @ self.covariance @ jacobian.T
         # Aliased columns and estimates on the edge of their range have no standard error.
         unknown = ~(covariance.diagonal() > 0)
@@ -115,6 +113,11 @@ class Model:
     @property
     def std_errors(self) -> Array:
         return np.sqrt(self.estimate_covariance.diagonal())
+
+    def std_error_of(self, segment: str) -> float:
+        """That of a family's parameter; NaN if it is not estimated."""
+        span = self.layout.reported_spans.get(segment)
+        return np.nan if span is None else float(self.std_errors[span.start])
 
     @property
     def factors_in_formula_order(self) -> list[int]:
@@ -141,7 +144,7 @@ class Model:
         )
 
     def variance_components(self) -> pd.DataFrame:
-        components, span = self.natural.components, self.natural.component_span
+        components, span = self.layout.components, self.layout.component_span
         value = dict(zip(components, self.estimates[span], strict=True))
         rows = []
         for (factor, a, b), error in zip(components, self.std_errors[span], strict=True):
@@ -161,7 +164,7 @@ class Model:
     def random_effects(self, spread: bool = False) -> dict[str, pd.DataFrame]:
         frames = {}
         for factor in self.factors_in_formula_order:
-            grouping, mapping = self.spec.groupings[factor], self.scaling.effect_maps[factor]
+            grouping, mapping = self.spec.groupings[factor], self.layout.effect_maps[factor]
             if spread:
                 variances = np.einsum(
                     "ab,bcq,ac->aq", mapping, self.posterior.covariances[factor], mapping
@@ -176,7 +179,7 @@ class Model:
 
     def history_frame(self) -> pd.DataFrame:
         index = pd.RangeIndex(1, len(self.path) + 1, name="iteration")
-        estimates = pd.DataFrame([self.natural.values(x) for x in self.path], index, self.names)
+        estimates = pd.DataFrame([self.layout.values(x) for x in self.path], index, self.names)
         return pd.concat([pd.DataFrame(self.history, index), estimates], axis=1)
 
     def draw_frames(self) -> dict[str, pd.DataFrame]:
@@ -195,13 +198,13 @@ class Model:
         return frames
 
 
-def parameter_names(spec: Spec, natural: Natural) -> list[str]:
+def parameter_names(spec: Spec, layout: Layout) -> list[str]:
     names = list(spec.fixed.names)
-    for factor, a, b in natural.components:
+    for factor, a, b in layout.components:
         group, effects = spec.groupings[factor].name, spec.groupings[factor].effects
         names.append(
             f"var({effects[a]} | {group})"
             if a == b
             else f"cov({effects[a]}, {effects[b]} | {group})"
         )
-    return names + ["dispersion"] * natural.layout.has_dispersion
+    return names + [parameter.name for parameter, _ in layout.family_parameters]

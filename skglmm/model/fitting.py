@@ -8,16 +8,12 @@ import numpy as np
 
 from .. import registry
 from .._utils.base import Array
-from ..distributions import Law
-from ..engine import Fit, Laplace, Problem
+from ..engine import Fit, Laplace, Layout, Problem
 from ..engine.posing.build import build_problem
 from ..engine.posing.design import Design
-from ..engine.posing.natural import Natural
-from ..families import Family
 from ..formula.build import build_design
 from ..formula.response import Encoder
 from ..formula.spec import Spec
-from ..links import Link
 from ..methods import Method
 from ..methods.base import Request, refusal
 from ..tables.table import Table
@@ -25,26 +21,11 @@ from .checksums import checksums_of
 from .fitted import Model, parameter_names
 from .notices import notices_after, notices_before
 from .posterior import Posterior
+from .settings import Settings
 
 Trace = list[tuple[Array, dict[str, float]]]
 # Gets each iteration's figures, and a way to build the model as it stands. True stops the fit.
 Listener = Callable[[dict[str, float], Callable[[], Model]], bool]
-
-
-@dataclass
-class Settings:
-    """An estimator's parameters, checked and resolved."""
-
-    formula: str | None
-    family: Family
-    link: Link
-    method: Method
-    law: Law
-    reml: bool
-    alpha: float
-    max_iter: int
-    tol: float
-    rng: np.random.Generator
 
 
 @dataclass
@@ -56,14 +37,10 @@ class Prepared:
     problem: Problem
     notices: list[Warning]
 
-    @property
-    def natural(self) -> Natural:
-        return Natural(self.problem._scaling, self.problem.layout, self.problem.laws)
-
     def start_from(self, model: Model, continues: bool = True) -> None:
         """Start at a model's estimates, where this one has parameters of the same names."""
-        problem, natural = self.problem, self.natural
-        names = parameter_names(self.spec, natural)
+        problem, layout = self.problem, self.problem.layout
+        names = parameter_names(self.spec, layout)
         known = dict(zip(model.names, model.estimates, strict=True))
         if model.link.label != problem.link.label or not set(self.spec.fixed.names) >= set(
             model.spec.fixed.names
@@ -71,34 +48,45 @@ class Prepared:
             return
         if model.family.label != problem.family.label:
             known.pop("dispersion", None)
-        values = natural.values(problem.start)
-        values[: natural.n_coefficients] = 0.0
-        start = natural.parameters(
+        values = layout.values(problem.start)
+        values[: layout.coefficients.n_reported] = 0.0
+        start = layout.parameters(
             np.array([known.get(*pair) for pair in zip(names, values, strict=True)])
         )
         if np.isfinite(start).all():
-            problem._spare_starts = [problem.start, *problem._spare_starts]
-            problem.start = problem._lifted(start)
+            problem.spare_starts = [problem.start, *problem.spare_starts]
+            problem.start = problem.layout.lifted(start)
             problem.previous = dict(model.diagnostics) if continues else {}
 
 
 def prepare(
-    settings: Settings, table: Table, y: Any, sample_weight: Any, encode: Encoder | None
+    settings: Settings,
+    table: Table,
+    y: Any,
+    sample_weight: Any,
+    encode: Encoder | None,
+    rng: np.random.Generator,
 ) -> Prepared:
     spec, design, notices = build_design(
         settings.formula, table, y, sample_weight, settings.family, encode, settings.alpha > 0
     )
     _check_support(settings, design)
-    problem = pose(settings, spec, design)
+    problem = pose(settings, spec, design, rng)
     return Prepared(spec, design, problem, notices + notices_before(spec, problem))
 
 
-def pose(settings: Settings, spec: Spec, design: Design) -> Problem:
-    laws = settings.law._for_terms([spec.groupings[term.factor].name for term in spec.terms])
+def pose(settings: Settings, spec: Spec, design: Design, rng: np.random.Generator) -> Problem:
     return build_problem(
-        design, settings.family, settings.link, laws, settings.alpha,
-        reml=settings.reml, max_iter=settings.max_iter, tol=settings.tol, rng=settings.rng,
-    )  # fmt: skip
+        design,
+        family=settings.family,
+        link=settings.link,
+        laws=spec.laws(settings.law),
+        alpha=settings.alpha,
+        reml=settings.reml,
+        max_iter=settings.max_iter,
+        tol=settings.tol,
+        rng=rng,
+    )
 
 
 def _check_support(settings: Settings, design: Design) -> None:
@@ -132,7 +120,7 @@ def fit_model(
         trace.append((x.copy(), figures))
         return listener is not None and listener(figures, snapshot)
 
-    problem._listener = record
+    problem.listener = record
     fit = _checked(settings.method.fit(problem), settings.method, problem)
     return _assemble(settings, prepared, fit, trace or [(fit.parameters, {})])
 
@@ -140,19 +128,28 @@ def fit_model(
 def _assemble(
     settings: Settings, prepared: Prepared, fit: Fit, trace: Trace
 ) -> tuple[Model, list[Warning]]:
-    problem, spec, natural = prepared.problem, prepared.spec, prepared.natural
+    problem, spec = prepared.problem, prepared.spec
     modes = fit.modes or Laplace(problem).modes(fit.parameters)
     posterior = Posterior.from_modes(modes, problem.whole.design)
     notices = prepared.notices + notices_after(spec, problem, fit, modes, settings.method)
     model = Model(
-        settings.formula, settings.family, settings.link, settings.method, settings.law,
-        settings.reml, settings.alpha, spec, problem._scaling, problem.layout,
-        fit.parameters, fit.covariance, posterior, problem._level_places,
-        float(fit.log_likelihood), bool(fit.converged), problem._total_weight,
-        checksums_of(spec, prepared.design),
-        _history(trace), np.array([x for x, _ in trace]), [str(notice) for notice in notices],
-        _diagnostics(fit, posterior, natural), _draws(fit, problem),
-    )  # fmt: skip
+        settings=settings,
+        spec=spec,
+        layout=problem.layout,
+        parameters=fit.parameters,
+        covariance=fit.covariance,
+        posterior=posterior,
+        level_places=problem.level_places,
+        log_likelihood=float(fit.log_likelihood),
+        converged=bool(fit.converged),
+        n_obs=problem.total_weight,
+        checksums=checksums_of(spec, prepared.design),
+        history=_history(trace),
+        path=np.array([x for x, _ in trace]),
+        notices=[str(notice) for notice in notices],
+        diagnostics=_diagnostics(fit, posterior, problem.layout),
+        draws=_draws(fit, problem),
+    )
     return model, notices
 
 
@@ -177,13 +174,13 @@ def _history(trace: Trace) -> dict[str, Array]:
     return {key: np.array([figures.get(key, np.nan) for _, figures in trace]) for key in keys}
 
 
-def _diagnostics(fit: Fit, posterior: Posterior, natural: Natural) -> dict[str, Any]:
+def _diagnostics(fit: Fit, posterior: Posterior, layout: Layout) -> dict[str, Any]:
     diagnostics = {
         "solver": "exact" if posterior.is_exact else "iterative",
         "log_likelihood_error": fit.log_likelihood_error,
     }
     if fit.monte_carlo_covariance is not None:
-        jacobian = natural.jacobian(fit.parameters)
+        jacobian = layout.jacobian(fit.parameters)
         diagnostics["mc_std_error"] = np.sqrt(
             np.abs(((jacobian @ fit.monte_carlo_covariance) * jacobian).sum(1))
         )
@@ -195,5 +192,5 @@ def _draws(fit: Fit, problem: Problem) -> list[Array] | None:
         return None
     design = problem.whole.design
     effects = design.split(design.scale(problem.layout.roots(fit.parameters), fit.draws))
-    parts = zip(problem._scaling.effect_maps, effects, problem._level_places, strict=True)
+    parts = zip(problem.layout.effect_maps, effects, problem.level_places, strict=True)
     return [(mapping @ part)[..., places].astype(np.float32) for mapping, part, places in parts]

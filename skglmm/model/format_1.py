@@ -1,4 +1,7 @@
-"""Migrates a stored estimator from format 1, whose variables were only their source text."""
+"""Migrates a stored estimator from format 1, as plain records.
+
+Its variables were only their source text, and its layout had no segments.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -24,13 +27,51 @@ def migrate(attributes: dict[str, Any]) -> dict[str, Any]:
     for variable in (*spec["response"], *specials, *spec["variables"].values(), *keys):
         _migrate_variable(variable)
     spec["domains"] = {}
-    # The columns' correlations were not kept. Only `feature_importances_` reads them.
-    scaling = model["scaling"]
-    scaling["covariance"] = np.diag(
-        1.0 * (np.arange(scaling["basis"].shape[1]) >= scaling["has_intercept"])
-    )
+    names = ("formula", "family", "link", "method", "law", "reml", "alpha")
+    controls = {name: attributes[name] for name in ("max_iter", "tol")}
+    model["settings"] = _record("settings", **{name: model.pop(name) for name in names}, **controls)
+    model["layout"] = _record("layout", segments=_segments(model, model.pop("scaling")))
     model["checksums"] = _checksums(model.pop("fingerprint"), model.pop("design_fingerprint"), spec)
     return attributes
+
+
+def _record(tag: str, **fields: Any) -> dict[str, Any]:
+    return {"__record__": tag, **fields}
+
+
+def _segments(model: dict[str, Any], scaling: dict[str, Any]) -> list[dict[str, Any]]:
+    """Starts and units only guide a search, which begins with a layout of its own."""
+    layout, settings, segments = model["layout"], model["settings"], []
+
+    def add(tag: str, name: str, size: int, **fields: Any) -> None:
+        segments.append(_record(tag, name=name, start=np.ones(size), units=np.ones(size), **fields))
+
+    effects = [scaling.pop(f"effect_{name}") for name in ("centres", "scales", "maps")]
+    # The columns' correlations were not kept. Only `feature_importances_` reads them.
+    scaling["covariance"] = np.diag(
+        1.0 * (np.arange(layout["n_fixed"]) >= scaling["has_intercept"])
+    )
+    add("coefficients", "fixed", layout["n_fixed"], scaling=scaling, is_unitless=True)
+    law = settings["law"]
+    is_beta = (law["name"] if isinstance(law, dict) else law.name.title()) == "Beta"
+    for index, term in enumerate(layout["terms"]):
+        centres, scales, mapping = (own[term["factor"]] for own in effects)
+        span = slice(term["start"], term["start"] + term["size"])
+        own = {"centres": centres[span], "scales": scales[span], "mapping": mapping[span, span]}
+        add(
+            "term covariance",
+            f"covariance {index}",
+            term["size"] * (term["size"] + 1) // 2,
+            term=term,
+            scaling=_record("effect scaling", **own),
+            per_variance=0.25 if is_beta else 1.0,
+        )
+    if layout["dispersion_range"] is not None:
+        lowest, highest = layout["dispersion_range"]
+        add(
+            "family parameter", "dispersion", 1, lowest=lowest, highest=highest, is_scale=lowest > 0
+        )
+    return segments
 
 
 def _checksums(response: Array, columns: Array, spec: dict[str, Any]) -> dict[str, Array]:

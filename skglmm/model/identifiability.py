@@ -43,8 +43,8 @@ def _own_variance(problem: Problem, rows: slice) -> Array | float | None:
 
 
 def _confusion(problem: Problem, rows: slice) -> Confusion | None:
-    whole, entries = problem.whole, problem.layout.entries
-    x = whole.x[:, rows][problem._ridge[problem.layout.is_fixed] == 0]
+    whole, entries = problem.whole, problem.layout.components
+    x = whole.x[:, rows][problem.ridge[problem.layout.is_fixed] == 0]
     values, vectors = np.linalg.eigh(x @ x.T)
     kept = values > 1e-11 * values.max(initial=0)
     x = (vectors[:, kept] / np.sqrt(values[kept])).T @ x

@@ -5,7 +5,7 @@ import numpy as np
 from .._utils.base import Array
 from .._utils.suggest import listing
 from ..engine import Fit, Modes, Problem
-from ..engine.posing.natural import Natural
+from ..engine.posing.segments import FamilyParameter
 from ..exceptions import (
     AliasedColumnsWarning,
     ConvergenceWarning,
@@ -22,7 +22,7 @@ from .separation import find_separation
 
 def notices_before(spec: Spec, problem: Problem) -> list[Warning]:
     notices: list[Warning] = []
-    if (aliased := problem._scaling.aliased).any():
+    if (aliased := problem.layout.coefficients.scaling.aliased).any():
         names = np.array(spec.fixed.names, dtype=object)[aliased]
         notices.append(
             AliasedColumnsWarning(
@@ -76,15 +76,15 @@ def _same_partition(a: Array, b: Array, n_levels: int) -> bool:
 
 
 def _describe(confusion: Confusion, spec: Spec, problem: Problem) -> str:
-    natural = Natural(problem._scaling, problem.layout, problem.laws)
+    layout = problem.layout
     sizes = []
-    for mapping, changes in zip(problem._scaling.effect_maps, confusion.changes, strict=True):
+    for mapping, changes in zip(problem.layout.effect_maps, confusion.changes, strict=True):
         mapping = mapping / np.linalg.norm(mapping, axis=1, keepdims=True)
         sizes.append(np.abs(mapping @ changes @ mapping.T).max(0))
     least = 1e-4 * max(size.max() for size in sizes)
-    labels = parameter_names(spec, natural)[natural.component_span]
+    labels = parameter_names(spec, layout)[layout.component_span]
     names = [
-        n for n, (f, a, b) in zip(labels, natural.components, strict=True) if sizes[f][a, b] > least
+        n for n, (f, a, b) in zip(labels, layout.components, strict=True) if sizes[f][a, b] > least
     ]
     names += ["a row's own variance"] * confusion.involves_rows
     cause = (
@@ -106,18 +106,20 @@ def notices_after(
         notices.append(
             ConvergenceWarning(f"The {method.label} fit did not converge. {fit.advice}".strip())
         )
-    parts = zip(spec.groupings, layout.roots(x), problem._scaling.effect_maps, strict=True)
-    for grouping, root, mapping in parts:
-        if (root.diagonal() == 0).any():
-            notices.append(
-                SingularFitWarning(
-                    f"Singular fit, on the boundary: for {grouping.name!r}, "
-                    f"{_singularity(grouping.effects, mapping @ root)}. The estimates are valid, "
-                    "but the data support a simpler random term."
-                )
+    for factor in layout.singular_factors(x):
+        grouping, root = (
+            spec.groupings[factor],
+            layout.effect_maps[factor] @ layout.roots(x)[factor],
+        )
+        notices.append(
+            SingularFitWarning(
+                f"Singular fit, on the boundary: for {grouping.name!r}, "
+                f"{_singularity(grouping.effects, root)}. The estimates are valid, but the data "
+                "support a simpler random term."
             )
-    if layout.has_dispersion:
-        notices += _dispersion_notices(problem, x)
+        )
+    for parameter, span in layout.family_parameters:
+        notices += _boundary_notices(problem, parameter, x[span.start])
     return notices + _edge_notices(spec, problem, modes) + _pure_group_notices(spec, problem)
 
 
@@ -137,21 +139,19 @@ def _singularity(effects: list[str], root: Array) -> str:
     )
 
 
-def _dispersion_notices(problem: Problem, x: Array) -> list[Warning]:
-    assert problem.layout.dispersion_range is not None
-    lowest, dispersion = problem.layout.dispersion_range[0], problem.layout.dispersion(x)
-    if problem.family.dispersion_kind == "scale" and dispersion < 2 * lowest:
+def _boundary_notices(problem: Problem, parameter: FamilyParameter, r: float) -> list[Warning]:
+    if parameter.is_scale and parameter.value(r) < 2 * parameter.lowest:
         return [
             SingularFitWarning(
                 "The model fits the response perfectly, so the dispersion is zero and standard "
                 "errors mean nothing."
             )
         ]
-    if x[-1] == 0:
+    if r == 0:
         return [
             SingularFitWarning(
-                f"The dispersion of family={problem.family.label!r} is on the boundary, at "
-                f"{lowest:.4g}: the data show no over-dispersion."
+                f"The {parameter.name} of family={problem.family.label!r} is on the boundary, at "
+                f"{parameter.lowest:.4g}: the data show no over-dispersion."
             )
         ]
     return []
@@ -175,7 +175,9 @@ def _edge_notices(spec: Spec, problem: Problem, modes: list[Modes]) -> list[Warn
         return []
     if (separation := find_separation(problem, modes)) is None:
         return []
-    slopes = problem._scaling.uncentred(problem._scaling.basis)
+    slopes = problem.layout.coefficients.scaling.uncentred(
+        problem.layout.coefficients.scaling.basis
+    )
     moved = np.abs(slopes @ separation.directions).max(1) > 1e-6 * np.linalg.norm(slopes, axis=1)
     names = [name for name, moves in zip(spec.fixed.names, moved, strict=True) if moves]
     remedy = (

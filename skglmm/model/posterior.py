@@ -95,7 +95,7 @@ class Posterior:
 def _summarize(modes: Modes) -> tuple[list[Array], list[Array], list[Array]]:
     design, layout, roots = modes.block.design, modes.setting.layout, modes.setting.roots
     moves = design.scale(roots, sensitivity(modes))
-    moves[layout.n_fixed : layout.n_fixed + len(layout.entries)] += root_directions(modes, modes.u)
+    moves[layout.is_covariance] += root_directions(modes, modes.u)
     covariances = [stacks.sandwich(*pair) for pair in zip(roots, modes.covariances(), strict=True)]
     return design.split(design.scale(roots, modes.u + modes.step)), covariances, design.split(moves)
 

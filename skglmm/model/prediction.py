@@ -55,10 +55,8 @@ class Prediction:
                 np.ones(table.n_rows) if c is None else c
                 for c in spec.effect_columns(grouping, values)
             ]
-            centres, scales = (
-                model.scaling.effect_centres[factor],
-                model.scaling.effect_scales[factor],
-            )
+            own = [segment.scaling for segment, _ in model.layout.covariances_of(factor)]
+            centres, scales = np.hstack([(scaling.centres, scaling.scales) for scaling in own])
             self.values.append((np.array(raw) - centres[:, None]) / scales[:, None])
             if random_effects == "marginal":
                 self.codes.append(np.full(table.n_rows, -1))
@@ -107,14 +105,14 @@ class Prediction:
 
     def new_level(self, index: int) -> tuple[Law, Array]:
         """The law and Λ of a term's effects on a level that is not known."""
-        model, term = self.model, self.model.spec.terms[index]
+        model, term = self.model, self.model.layout.terms[index]
         law, stretch = model.updated_laws[index] if self._is_conditional else (model.laws[index], 1)
         return law, stretch * model.roots[term.factor][term.span, term.span]
 
     @cached_property
     def unknown(self) -> list[Unknown]:
         model, found = self.model, []
-        for index, term in enumerate(model.spec.terms if self._has_effects else []):
+        for index, term in enumerate(model.layout.terms if self._has_effects else []):
             if (missing := self.codes[term.factor] < 0).any():
                 law, root = self.new_level(index)
                 scale = (
@@ -131,12 +129,12 @@ class Prediction:
 
     @property
     def is_normal(self) -> bool:
-        return not self.unknown or isinstance(self.model.law, Normal)
+        return not self.unknown or isinstance(self.model.settings.law, Normal)
 
     def _unknown_moment(self, index: int) -> Numeric:
         """The sum over terms of the mean (0), variance (1) or log E exp (2) of their effect."""
         return sum(
-            np.where(u.scale > 0, u.law._moments(np.where(u.scale > 0, u.scale, 1.0))[index], 0.0)
+            np.where(u.scale > 0, u.law.moments(np.where(u.scale > 0, u.scale, 1.0))[index], 0.0)
             for u in self.unknown
         )
 
@@ -153,7 +151,7 @@ class Prediction:
         )
         uniform = (uniform + 0.5 / _QUASI_RANDOM_POINTS).T
         parts = [
-            (u.scale / u.common, u.law._quantile(p, u.common))
+            (u.scale / u.common, u.law.quantile(p, u.common))
             for u, p in zip(self.unknown, uniform, strict=False)
         ]
         if noise is not None:
@@ -198,8 +196,8 @@ class Prediction:
             mean[is_new] = np.nan
         if (absent := is_new & ~np.isfinite(mean)).any():
             warnings.warn(
-                f"With link={link.label!r} and {self.model.law.label} effects the mean over a new "
-                "group does not exist, so its effects are set to 0.",
+                f"With link={link.label!r} and {self.model.settings.law.label} effects the mean "
+                "over a new group does not exist, so its effects are set to 0.",
                 PredictionWarning,
                 stacklevel=2,
             )
@@ -270,7 +268,7 @@ class Prediction:
         for rows, eta in self.scenarios():
             mean, slope = derivatives(link.inverse, eta, 1)
             variance[rows] = mean.var(1) + slope.mean(1) ** 2 * estimation[rows]
-        is_heavy = isinstance(link, Log) and not isinstance(self.model.law, ConjugateLaw)
+        is_heavy = isinstance(link, Log) and not isinstance(self.model.settings.law, ConjugateLaw)
         if is_heavy or not np.isfinite(link.marginal_mean(np.ones(1), 1.0)):
             variance[self.is_new] = np.inf
         return np.sqrt(variance)

@@ -24,7 +24,7 @@ def find_separation(problem: Problem, modes: list[Modes]) -> Separation | None:
     leaves those of all other rows in place.
     """
     (low, high), link = problem.family.mean_range, problem.link
-    free = problem._ridge[problem.layout.is_fixed] == 0
+    free = problem.ridge[problem.layout.is_fixed] == 0
     extremes = link.inverse(np.array([(own.eta.min(), own.eta.max()) for own in modes]))
     if extremes.min() > low + _NEAR_EDGE and extremes.max() < high - _NEAR_EDGE:
         return None

@@ -1,7 +1,8 @@
 """The stored form of an estimator: a format number, built-in containers and NumPy arrays.
 
 Records are tagged by the short names below, not by module paths, so private code may move.
-A change to a record's fields needs a new FORMAT and a step in `_MIGRATIONS`.
+A new kind of segment or covariance, or a new field with a default, fits the present format. Any
+other change to a record's fields needs a new FORMAT and a step in `_MIGRATIONS`.
 """
 
 import dataclasses
@@ -16,7 +17,8 @@ import numpy as np
 from .._utils.base import Component
 from ..engine.posing.design import Term
 from ..engine.posing.layout import Layout
-from ..engine.posing.scaling import Scaling
+from ..engine.posing.scaling import EffectScaling, Scaling
+from ..engine.posing.segments import Coefficients, FamilyParameter, TermCovariance
 from ..formula.groupings import Grouping
 from ..formula.matrix import Matrix
 from ..formula.spec import Spec
@@ -25,13 +27,27 @@ from ..formula.variables import Variable
 from . import format_1
 from .fitted import Model
 from .posterior import Posterior
+from .settings import Settings
 
 FORMAT = 2
 _TAG = "__record__"
 _RECORDS: dict[str, Any] = {
-    "grouping": Grouping, "layout": Layout, "matrix": Matrix, "model": Model, "node": Node,
-    "posterior": Posterior, "scaling": Scaling, "spec": Spec, "term": Term, "variable": Variable,
-}  # fmt: skip
+    "coefficients": Coefficients,
+    "effect scaling": EffectScaling,
+    "family parameter": FamilyParameter,
+    "grouping": Grouping,
+    "layout": Layout,
+    "matrix": Matrix,
+    "model": Model,
+    "node": Node,
+    "posterior": Posterior,
+    "scaling": Scaling,
+    "settings": Settings,
+    "spec": Spec,
+    "term": Term,
+    "term covariance": TermCovariance,
+    "variable": Variable,
+}
 _TAGS = {record: tag for tag, record in _RECORDS.items()}
 # Each step rewrites the stored attributes of its format as those of the next.
 _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {1: format_1.migrate}
@@ -97,8 +113,9 @@ def _component(module: str, name: str, state: dict[str, Any]) -> Component:
     except (ImportError, AttributeError) as error:
         raise ModuleNotFoundError(
             f"This stored model uses {name} from the skglmm plugin {module.partition('.')[0]!r}, "
-            "which cannot be imported. Install that plugin to open it.", name=module,
-        ) from error  # fmt: skip
+            "which cannot be imported. Install that plugin to open it.",
+            name=module,
+        ) from error
     component = kind.__new__(kind)
     vars(component).update(defaults(kind) | state)
     return component

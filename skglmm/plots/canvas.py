@@ -13,7 +13,7 @@ GUIDE = {"color": "0.45", "linewidth": 0.8, "linestyle": "--", "zorder": 1}
 class Display:
     """After `plot`: ``figure_``, the flat array ``axes_``, and its first as ``ax_``."""
 
-    def _panels(self, ax: Any, count: int, size: tuple[float, float] = (4.0, 3.2)) -> Any:
+    def make_panels(self, ax: Any, count: int, size: tuple[float, float] = (4.0, 3.2)) -> Any:
         try:
             from matplotlib import pyplot
         except ImportError as error:

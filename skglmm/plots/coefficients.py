@@ -6,7 +6,7 @@ import pandas as pd
 
 from ..formula.matrix import INTERCEPT
 from ..inference import confint
-from ..inference.refit import fitted_model
+from ..model.reader import Reader
 from .canvas import GUIDE, Display, plain
 
 
@@ -41,16 +41,16 @@ class CoefficientDisplay(Display):
         """
         if not isinstance(estimator, Mapping):
             fits = list(estimator) if isinstance(estimator, list | tuple) else [estimator]
-            labels = [fitted_model(fit).method.label for fit in fits]
+            labels = [Reader.of(fit).model.settings.method.label for fit in fits]
             if len(set(labels)) < len(labels):
                 labels = [
-                    f"{i}: {label}, {fitted_model(fit).family.label}"
+                    f"{i}: {label}, {Reader.of(fit).model.family.label}"
                     for i, (label, fit) in enumerate(zip(labels, fits, strict=True))
                 ]
             estimator = dict(zip(labels, fits, strict=True))
         tables = {}
         for label, fit in estimator.items():
-            estimates = fitted_model(fit).fixed_effects()["estimate"]
+            estimates = Reader.of(fit).model.fixed_effects()["estimate"]
             table = (
                 confint(fit, level=level)
                 .iloc[: len(estimates)]
@@ -65,7 +65,7 @@ class CoefficientDisplay(Display):
         """Draw the coefficients from top to bottom."""
         names = list(dict.fromkeys(name for table in self.tables.values() for name in table.index))
         count = len(self.tables)
-        (axes,) = self._panels(
+        (axes,) = self.make_panels(
             ax, 1, (6.5, float(np.clip(1 + len(names) * (0.2 + 0.08 * count), 2.4, 30)))
         )
         for index, (label, table) in enumerate(self.tables.items()):

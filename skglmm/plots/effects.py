@@ -7,7 +7,7 @@ from scipy import special
 
 from .._utils.arguments import check_level
 from .._utils.suggest import nearest
-from ..inference.refit import fitted_model
+from ..model.reader import Reader
 from .canvas import GUIDE, Display, normal_quantiles, plain
 
 _MOST_LABELS = 40
@@ -47,7 +47,7 @@ class RandomEffectsDisplay(Display):
         ax: Any = None,
     ) -> Self:
         """Plot a fitted estimator's effects, for one `group` or all; see `plot` for the rest."""
-        model = fitted_model(estimator)
+        model = Reader.of(estimator).model
         effects = model.random_effects()
         if not effects:
             raise ValueError("The model has no random terms to plot.")
@@ -65,7 +65,7 @@ class RandomEffectsDisplay(Display):
         labelled = max((len(f) for f in self.effects.values() if len(f) <= _MOST_LABELS), default=0)
         height = max(3.2, 1 + 0.17 * labelled) if kind == "caterpillar" else 3.2
         for axes, (group, effect) in zip(
-            self._panels(ax, len(panels), (4.0, height)), panels, strict=True
+            self.make_panels(ax, len(panels), (4.0, height)), panels, strict=True
         ):
             modes = self.effects[group][effect]
             if kind == "qq":

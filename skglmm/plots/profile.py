@@ -60,7 +60,7 @@ class ProfileDisplay(Display):
         groups = list(self.profiles.groupby("parameter", sort=False))
         height = special.chdtri(1, 1 - level)
         for axes, (name, points) in zip(
-            self._panels(ax, len(groups), (3.6, 2.7)), groups, strict=True
+            self.make_panels(ax, len(groups), (3.6, 2.7)), groups, strict=True
         ):
             zeta, values = points["zeta"].to_numpy(), points["value"].to_numpy()
             if len(zeta) > 1:

@@ -3,7 +3,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._utils.base import Array
-from ..inference.refit import fitted_model
+from ..model.reader import Reader
 from .canvas import GUIDE, Display, dots, normal_quantiles
 
 
@@ -42,13 +42,15 @@ class ResidualDisplay(Display):
         ax: Any = None,
     ) -> Self:
         """Plot residuals of this `kind`: by default quantile, or Pearson for a quasi family."""
-        kind = kind or ("quantile" if fitted_model(estimator).family.has_likelihood else "pearson")
+        kind = kind or (
+            "quantile" if Reader.of(estimator).model.family.has_likelihood else "pearson"
+        )
         residuals = estimator.residuals(X, y, kind, random_state=random_state)
         return cls(estimator.predict(X, kind="link"), residuals, kind).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on two axes."""
-        left, right = self._panels(ax, 2, (4.5, 3.6))
+        left, right = self.make_panels(ax, 2, (4.5, 3.6))
         eta, residuals = self.linear_predictor, self.residuals
         left.scatter(eta, residuals, **dots(len(eta)))
         left.axhline(0, **GUIDE)

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 
 from .._utils.base import Array
-from ..inference.refit import fitted_model
+from ..model.reader import Reader
 from .canvas import GUIDE, Display, plain
 
 _FIGURES = ("objective", "q", "sample_size", "acceptance_rate")
@@ -39,7 +39,7 @@ class TraceDisplay(Display):
     @classmethod
     def from_estimator(cls, estimator: Any, *, kind: str = "history", ax: Any = None) -> Self:
         """Plot a fitted estimator's traces; see `plot`."""
-        model = fitted_model(estimator)
+        model = Reader.of(estimator).model
         history = model.history_frame()
         shown = [i for i, name in enumerate(history) if name in _FIGURES or i >= len(model.history)]
         return cls(history.iloc[:, shown], model.draw_frames()).plot(ax, kind=kind)
@@ -50,7 +50,7 @@ class TraceDisplay(Display):
             raise ValueError(f"kind must be 'history', 'draws' or 'autocorrelation'; got {kind!r}.")
         if kind == "history":
             for axes, (name, values) in zip(
-                self._panels(ax, self.history.shape[1], (3.6, 2.2)),
+                self.make_panels(ax, self.history.shape[1], (3.6, 2.2)),
                 self.history.items(),
                 strict=True,
             ):
@@ -65,7 +65,7 @@ class TraceDisplay(Display):
             )
         panels = [(g, e) for g, frame in self.draws.items() for e in frame.columns.unique("effect")]
         for axes, (group, effect) in zip(
-            self._panels(ax, len(panels), (5.0, 3.0)), panels, strict=True
+            self.make_panels(ax, len(panels), (5.0, 3.0)), panels, strict=True
         ):
             (_draws if kind == "draws" else _autocorrelations)(axes, self.draws[group][effect])
             axes.set_title(f"{plain(effect)} | {plain(group)}", loc="left")

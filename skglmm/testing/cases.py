@@ -9,12 +9,14 @@ import pandas as pd
 from scipy import special
 from sklearn.base import clone
 
+from .._utils.arguments import generator
 from ..engine import Problem
 from ..estimators import GLMMRegressor
 from ..exceptions import GLMMWarning
 from ..families import Family
 from ..links import Link
 from ..model.fitting import prepare
+from ..model.settings import Settings
 from ..tables.table import Table
 
 _FORMULA = "y ~ x + (1 | g)"
@@ -85,11 +87,11 @@ def make_problem(
     >>> make_problem("binomial").layout.size
     3
     """
-    settings = GLMMRegressor(family=family, method="pql", random_state=random_state)._settings()
+    settings = Settings.resolve(GLMMRegressor(family=family, method="pql").get_params())
     settings.formula, data = simulate(
         settings.family, settings.link, n_groups, per_group, random_state
     )
-    return prepare(settings, Table(data), None, None, None).problem
+    return prepare(settings, Table(data), None, None, None, generator(random_state)).problem
 
 
 def check_copies(component: Any) -> None:

@@ -64,7 +64,7 @@ def check_family(family: str | Family) -> None:
             if own.has_likelihood:
                 _check_density(own, mean, dispersion, size)
             _check_derivatives(own, link, eta, dispersion, size)
-    if own._defines("sample"):
+    if own.defines("sample"):
         _check_sampler(own, float(link.inverse(centre)), dispersion, size)
         formula, data = simulate(own, link, 150, 10, 0)
         model = GLMMRegressor(formula, family=own, method="la1" if own.has_likelihood else "pql")
@@ -92,7 +92,7 @@ def _check_density(family: Family, mean: Array, dispersion: float, size: float) 
         1e-6,
         "variance must be that of log_density",
     )
-    if family._defines("cdf"):
+    if family.defines("cdf"):
         y = np.floor(mean * size) / size if family.discrete else mean
         close(
             family.cdf(y, mean, dispersion, size),

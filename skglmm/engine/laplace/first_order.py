@@ -7,12 +7,20 @@ import numpy as np
 
 from ..._utils.base import Array
 from ..._utils.threads import parallel_map
+from ..posing.layout import DISPERSION
 from ..posing.problem import Problem
 from ..search.objective import Objective, Point
-from .gradient import fixed_hessian, fixed_information, information, pull_on_modes, total_gradient
+from .gradient import (
+    fixed_information,
+    information,
+    laplace_fixed_hessian,
+    pull_on_modes,
+    sensitivity,
+    total_gradient,
+)
 from .likelihood import RowLikelihood
 from .modes import Modes, Setting, find_modes
-from .prior import NormalPrior, prior_of
+from .prior import Prior
 from .quasi import default_likelihood
 
 _WIDEST_POSTERIOR = 2.5  # the mean conditional variance of a row's linear predictor
@@ -28,6 +36,13 @@ class Laplace(Objective):
     problem : Problem
     likelihood : RowLikelihood, optional
         By default the family's own.
+    prior : Prior, optional
+        By default that of the problem's laws.
+
+    Attributes
+    ----------
+    derivative_order : int
+        How many derivatives the modes' ``rows`` hold.
 
     Examples
     --------
@@ -37,16 +52,18 @@ class Laplace(Objective):
     (3,)
     """
 
-    _order = 3
+    derivative_order = 3
 
-    def __init__(self, problem: Problem, likelihood: RowLikelihood | None = None) -> None:
+    def __init__(
+        self, problem: Problem, likelihood: RowLikelihood | None = None, prior: Prior | None = None
+    ) -> None:
         super().__init__(problem)
         self.likelihood = likelihood or default_likelihood(problem)
-        self._prior: NormalPrior = prior_of(problem.laws)
+        self._prior = prior or Prior.of(problem.laws)
 
     def modes(self, x: Array, near: Point | None = None) -> list[Modes]:
         """The conditional modes of each block at x."""
-        found = self._at_modes(x, near, 0.0, lambda modes: None)
+        found = self.at_modes(x, near, 0.0, lambda modes: None)
         if found is None:
             raise ValueError(
                 "The random effects have no conditional modes at the estimates. Try "
@@ -62,16 +79,16 @@ class Laplace(Objective):
     def _setting(self, x: Array) -> Setting:
         layout = self.problem.layout
         return Setting(
-            self.likelihood,
-            self._prior,
-            layout,
-            x,
-            layout.roots(x),
-            layout.dispersion(x),
-            self._order,
+            likelihood=self.likelihood,
+            prior=self._prior,
+            layout=layout,
+            x=x,
+            roots=layout.roots(x),
+            dispersion=layout.dispersion(x),
+            order=self.derivative_order,
         )
 
-    def _at_modes(
+    def at_modes(
         self, x: Array, near: Point | None, slack: float, work: Callable[[Modes], Any]
     ) -> tuple[list[Modes], list[Any]] | None:
         """Find each block's modes, and do `work` on them while they are in cache."""
@@ -86,45 +103,61 @@ class Laplace(Objective):
         found = [modes for modes, _ in results if modes is not None]
         return (found, [done for _, done in results]) if len(found) == len(blocks) else None
 
-    def _block_terms(self, modes: Modes) -> tuple[float, Array]:
-        """One block's value and gradient."""
+    def block_terms(self, modes: Modes) -> tuple[float, Array]:
+        """One block's value and gradient. An approximation that adds to them overrides this."""
         pull = pull_on_modes(modes, modes.leverage)
         value = modes.h + modes.decrement / 2 - modes.factor.log_det() / 2 + pull.correction
         return value, total_gradient(modes, modes.leverage, pull)
 
-    def evaluate(self, x: Array, near: Point | None = None, slack: float = 0.0) -> Point:
-        found = self._at_modes(x, near, slack, self._block_terms)
-        return Point.infeasible(x) if found is None else self._point(x, *found)
+    def follow_modes(self, modes: Modes, blocks: Array, force: Array) -> tuple[float, Array]:
+        """For one grouping factor, the gradient of -½ tr(K D) + force·û, with K and force fixed.
 
-    def _point(self, x: Array, state: list[Modes], terms: list[tuple[float, Array]]) -> Point:
+        K has these `blocks` by (effect, effect, level). The first result is the change in that
+        function over the Newton step that remains.
+        """
+        leverage = modes.factor.leverage_of(blocks)
+        score = modes.block.design.scale(modes.setting.roots, modes.level_scores, transpose=True)
+        # The adjoint adds h's own score, as the last step.
+        pull = pull_on_modes(modes, leverage, force - (score + modes.prior[1]))
+        return pull.correction, total_gradient(modes, leverage, pull, include_h=False)
+
+    def sensitivity(self, modes: Modes) -> Array:
+        """dû/dx, by (parameter, effect)."""
+        return sensitivity(modes)
+
+    def evaluate(self, x: Array, near: Point | None = None, slack: float = 0.0) -> Point:
+        found = self.at_modes(x, near, slack, self.block_terms)
+        return Point.infeasible(x) if found is None else self.summed(x, *found)
+
+    def summed(self, x: Array, state: list[Modes], terms: list[tuple[float, Array]]) -> Point:
+        """The point whose blocks have these terms, with the constant and the penalty."""
         layout = self.problem.layout
         penalty, pull = self.problem.penalty(x)
         constant, slope = self.likelihood.constant(layout.dispersion(x))
-        gradient = sum((gradient for _, gradient in terms), -pull)
-        if layout.has_dispersion:
-            gradient[-1] += slope * layout.dispersion_slope(x)
+        shared = layout.gradient(x, family={DISPERSION: slope}) - pull
+        gradient = sum((gradient for _, gradient in terms), shared)
         value = sum(value for value, _ in terms) + constant - penalty
         noise = sum(modes.noise + modes.factor.log_det_error for modes in state)
         return Point(x, value, gradient, state, noise)
 
-    def _differences_in_threads(self) -> bool:
+    def differences_in_threads(self) -> bool:
         """One large block leaves threads idle, so they take a parameter each."""
         whole = self.problem.whole
         return len(self.problem.blocks) == 1 and len(whole.factors) > 1 and len(whole.y) > 15_000
 
     def _working_information(self, point: Point) -> Array:
-        return sum(parallel_map(information, point.state), np.diag(self.problem._ridge))
+        return sum(parallel_map(information, point.state), np.diag(self.problem.ridge))
 
     def information(self, point: Point) -> Array:
-        bend = self.problem.layout._bend(point.x, point.gradient, absolute=True)
+        bend = self.problem.layout.bend(point.x, point.gradient, absolute=True)
         return self._working_information(point) + bend
 
-    def _fixed_hessian(self, point: Point, guess: Array) -> Array | None:
+    def fixed_hessian(self, point: Point, guess: Array) -> Array | None:
         """The block for β in closed form; a NaN on its diagonal asks for differences there."""
 
         def block_part(modes: Modes) -> Array:
             rows = self.likelihood.derivatives(modes.block, modes.eta, modes.setting.dispersion, 4)
-            return fixed_hessian(modes, rows)
+            return laplace_fixed_hessian(modes, rows)
 
         problem = self.problem
         if problem.family.is_linear(problem.link) and self._prior.is_normal:
@@ -136,10 +169,10 @@ class Laplace(Objective):
 
     def hessian(self, point: Point, guess: Array) -> Array:
         layout = self.problem.layout
-        fixed, known = slice(layout.n_fixed), np.diag(self.problem._ridge)
-        closed = self._fixed_hessian(point, guess) if self.free[fixed].any() else None
+        fixed, known = slice(layout.n_fixed), np.diag(self.problem.ridge)
+        closed = self.fixed_hessian(point, guess) if self.free[fixed].any() else None
         if closed is None:
             return super().hessian(point, guess)
         known[fixed, fixed] += closed
         missing = ~layout.is_fixed | np.isnan(known.diagonal())
-        return self._completed(point, guess, known, self.free & missing)
+        return self.completed_hessian(point, guess, known, self.free & missing)

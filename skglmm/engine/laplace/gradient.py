@@ -6,8 +6,8 @@ import numpy as np
 
 from ..._utils.base import Array, Numeric
 from ...linalg import stacks
+from ...linalg.design import weighted_gram
 from ...linalg.factorization import LevelFactorization, Leverage
-from ..posing.scaling import weighted_gram
 from .modes import Modes
 
 
@@ -55,13 +55,11 @@ def total_gradient(modes: Modes, leverage: Leverage, pull: Pull, include_h: bool
             include_h * value + score * pull.adjoint + curvature * _diagonal(modes, leverage) / 2
         )
         roots = [root + part.sum() for root, part in zip(roots, design.split(slopes), strict=True)]
-    last = 0.0
-    if setting.layout.has_dispersion:
-        value, score, curvature = modes.dispersion_slopes
-        last = include_h * value.sum() + score @ pull.spread + curvature @ leverage.rows / 2
-    return setting.layout.pack(
-        block.x @ residual, roots, last * setting.layout.dispersion_slope(setting.x)
-    )
+    family = {
+        name: include_h * value.sum() + score @ pull.spread + curvature @ leverage.rows / 2
+        for name, (value, score, curvature) in modes.parameter_slopes.items()
+    }
+    return setting.layout.gradient(setting.x, block.x @ residual, roots, family)
 
 
 def _diagonal(modes: Modes, leverage: Leverage) -> Array:
@@ -76,14 +74,15 @@ def fixed_sensitivity(modes: Modes) -> Array:
 
 
 def root_directions(modes: Modes, u: Array, transpose: bool = False) -> Array:
-    """Λ̇ u, or Λ̇' u, for each entry of the Cholesky factors."""
-    design, entries = modes.block.design, modes.setting.layout.entries
-    directions = np.zeros((len(entries), design.size))
+    """Λ̇ u, or Λ̇' u, for each covariance parameter."""
+    design, layout = modes.block.design, modes.setting.layout
+    directions = np.zeros((layout.is_covariance.sum(), design.size))
     sources, targets = design.split(u), design.split(directions)
-    for index, (factor, row, column) in enumerate(entries):
-        if transpose:
-            row, column = column, row
-        targets[factor][index, row] = sources[factor][column]
+    for segment, span in layout.covariances:
+        term, slopes = segment.term, segment.root_slopes(modes.setting.x[span])
+        slopes = slopes.swapaxes(1, 2) if transpose else slopes
+        own = slice(span.start - layout.n_fixed, span.stop - layout.n_fixed)
+        targets[term.factor][own, term.span] = slopes @ sources[term.factor][term.span]
     return directions
 
 
@@ -97,11 +96,9 @@ def sensitivity(modes: Modes) -> Array:
         forces += root_directions(
             modes, setting.prior.scale_slopes(design, setting.roots, modes.u)[1]
         )
-    if setting.layout.has_dispersion:
-        slope = modes.dispersion_slopes[1]
-        forces = np.vstack(
-            [forces, modes.collect(slope) * setting.layout.dispersion_slope(setting.x)]
-        )
+    for parameter, span in setting.layout.family_parameters:
+        force = modes.collect(modes.parameter_slopes[parameter.name][1])
+        forces = np.vstack([forces, force * parameter.slope(setting.x[span.start])])
     return np.vstack([fixed_sensitivity(modes), modes.factor.solve(forces)])
 
 
@@ -116,17 +113,18 @@ def information(modes: Modes) -> Array:
     factor = modes.factor
     turned = design.scale(setting.roots, root_directions(modes, modes.level_scores, transpose=True))
     variates = design.dot(root_directions(modes, modes.u) + turned)
-    if layout.has_dispersion or not likelihood._is_canonical:
-        mean, slope, variance, change = likelihood._expected(block, modes.eta, setting.dispersion)
-        if not likelihood._is_canonical:
+    if layout.family_parameters or not likelihood.is_canonical:
+        mean, slope, variance, changes = likelihood.expected(block, modes.eta, setting.dispersion)
+        if not likelihood.is_canonical:
             weights = slope**2 / variance * block.weight
-            if likelihood._walls:
+            if likelihood.walls:
                 weights = np.maximum(weights, -modes.rows[2])
             expected = block.solver.factor(setting.roots, weights, -modes.prior[2])
             factor = expected if expected.is_definite else factor
-        if layout.has_dispersion:
+        for parameter, span in layout.family_parameters:
             residual = np.where(slope != 0, (block.y - mean) / slope, 0.0)
-            variates = np.vstack([variates, residual * change * layout.dispersion_slope(setting.x)])
+            change = changes[parameter.name] * parameter.slope(setting.x[span.start])
+            variates = np.vstack([variates, residual * change])
     matrix, p = np.zeros((layout.size, layout.size)), layout.n_fixed
     matrix[:p, :p] = _generalized_gram(modes, block.x, factor)
     matrix[p:, p:] = _generalized_gram(modes, variates, factor) / 2
@@ -146,7 +144,7 @@ def _generalized_gram(modes: Modes, columns: Array, factor: LevelFactorization) 
     return weighted @ columns.T - sums @ factor.solve(sums).T
 
 
-def fixed_hessian(modes: Modes, rows: list[Array]) -> Array:
+def laplace_fixed_hessian(modes: Modes, rows: list[Array]) -> Array:
     """Minus the Hessian of the Laplace approximation in β, given four derivatives in `rows`.
 
     With normal effects it is exact for one grouping factor. For more, the term that is

@@ -1,7 +1,7 @@
 """Each row's log density and its derivatives, whatever the family and link."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,11 +10,11 @@ from ..._utils.cache import cached_property
 from ...calculus.taylor import derivatives
 from ...families import Family
 from ...families.base import scaled
-from ...links import Link, Log
+from ...links import Link
 from ..posing.block import Block
-
-if TYPE_CHECKING:
-    from ..posing.problem import Problem
+from ..posing.layout import DISPERSION
+from ..posing.means import interior_mean
+from ..posing.problem import Problem
 
 Density = Callable[[Array, Numeric, Numeric, Numeric], Numeric]
 
@@ -26,6 +26,13 @@ class Rows(NamedTuple):
     y: Array
     size: Numeric
     weight: Numeric
+
+
+class Expected(NamedTuple):
+    mean: Array
+    slope: Array  # of the mean, in eta
+    variance: Array
+    changes: dict[str, Array]  # the slope of the log variance in each of the family's parameters
 
 
 class RowLikelihood:
@@ -48,13 +55,13 @@ class RowLikelihood:
     True
     """
 
-    def __init__(self, problem: "Problem", density: Density | None = None) -> None:
+    def __init__(self, problem: Problem, density: Density | None = None) -> None:
         self.family, self.link = problem.family, problem.link
         self._problem = problem
         self._density = density or self.family.log_density
         self._has_shortcut = density is None or self.family.exponential
-        self._is_canonical = self.family.canonical_link == self.link.name
-        self._walls = _walls(self.family, self.link)
+        self.is_canonical = self.family.canonical_link == self.link.name
+        self.walls = _walls(self.family, self.link)
 
     def derivatives(
         self, rows: Block | Rows, eta: Array, dispersion: float, order: int
@@ -64,7 +71,7 @@ class RowLikelihood:
         `eta` may have leading axes. Treat the arrays as read-only: some may be the same.
         """
         terms = self._unweighted(rows, eta, dispersion, order)
-        for edge, outward in self._walls:
+        for edge, outward in self.walls:
             excess = np.maximum(outward * (eta - edge), 0)
             wall = derivatives(lambda t: -_WALL * (t * t) ** 2, outward * excess, order)
             terms = [t + w * (excess > 0) * rows.size for t, w in zip(terms, wall, strict=True)]
@@ -104,17 +111,25 @@ class RowLikelihood:
                 slopes += [(b - a) / (high - low) for a, b in zip(below, above, strict=True)]
         return scaled(slopes, rows.weight)
 
+    def parameter_slopes(
+        self, rows: Block | Rows, eta: Array, dispersion: float, order: int
+    ) -> dict[str, list[Array]]:
+        """`dispersion_slopes` and their like, by name, for each parameter that is estimated."""
+        slopes = {DISPERSION: self.dispersion_slopes}
+        parameters = self._problem.layout.family_parameters
+        return {own.name: slopes[own.name](rows, eta, dispersion, order) for own, _ in parameters}
+
     def _density_slope(self, rows: Block | Rows, mean: Array, dispersion: float) -> list[Array]:
         def density(dispersion: Numeric) -> Numeric:
             return self._density(rows.y, mean, dispersion, rows.size)
 
-        if not self._problem.layout.has_dispersion:
+        if self.family.dispersion_kind == "fixed":
             return [density(dispersion), np.zeros(1)]
         return derivatives(density, dispersion, 1, 0.01 * abs(dispersion) + 1e-12)
 
     def constant(self, dispersion: float) -> tuple[float, float]:
         """What `derivatives` leaves out, summed over all rows, and its slope in the dispersion."""
-        if not self._problem.layout.has_dispersion:
+        if self.family.dispersion_kind == "fixed":
             return self._fixed_constant
         return self._constant(dispersion)
 
@@ -126,10 +141,10 @@ class RowLikelihood:
         rows, eta, mean = self._reference
         kernel = self._shortcut(rows, eta, dispersion, 0)
         if kernel is None:
-            return self._problem._log_constant, 0.0
+            return self._problem.log_constant, 0.0
         value, slope = self._density_slope(rows, mean, dispersion)
-        total = float(((value - kernel[0]) * rows.weight).sum()) + self._problem._log_constant
-        if not self._problem.layout.has_dispersion:
+        total = float(((value - kernel[0]) * rows.weight).sum()) + self._problem.log_constant
+        if self.family.dispersion_kind == "fixed":
             return total, 0.0
         counted = self.dispersion_slopes(rows, eta, dispersion, 0)[0]
         return total, float((slope * rows.weight - counted).sum())
@@ -150,44 +165,16 @@ class RowLikelihood:
         mean = interior_mean(self.family, self.link, rows.y, rows.size, float(rows.y.mean()))
         return rows, self.link.link(mean), mean
 
-    def _expected(
-        self, block: Block, eta: Array, dispersion: float
-    ) -> tuple[Array, Array, Array, Array]:
-        """The mean, its slope in eta, the variance, and the log variance's slope in dispersion."""
+    def expected(self, block: Block, eta: Array, dispersion: float) -> Expected:
+        """What a working linear model needs of each row."""
         mean, slope = derivatives(self.link.inverse, eta, 1)
         low, high = self.family.mean_range
-        margin = 1e-3 if self._walls else 1e-15
+        margin = 1e-3 if self.walls else 1e-15
         inner = np.clip(mean, low + (margin if self.family.discrete else 1e-150), high - margin)
         variance, change = derivatives(
             lambda at: self.family.variance(inner, at, block.size), dispersion, 1, 1e-4
         )
-        return mean, slope, variance, change / variance
-
-
-def interior_mean(family: Family, link: Link, y: Array, size: Numeric, average: float) -> Array:
-    """A mean near each y that both the family and the link admit."""
-    low = max(family.mean_range[0], link.mean_range[0])
-    high = min(family.mean_range[1], link.mean_range[1])
-    if np.isfinite(low) and np.isfinite(high):
-        margin = 1e-3 * (high - low)
-        return (np.clip(y, low, high) + np.clip(average, low + margin, high - margin)) / 2
-    if family.includes_edges:
-        return y + np.minimum(0.5 / size, (average - low) / 2 or 0.1)
-    if low > family.mean_range[0]:
-        return np.maximum(
-            y, low + (0.5 * np.quantile(np.abs(y - low), 0.2) or 1e-3 * abs(average) or 0.1)
-        )
-    if not np.isfinite(link.link(y)).all():
-        return np.where(y == 0, average or 1.0, y)
-    return y
-
-
-def working_weights(
-    family: Family, link: Link, mean: Array, size: Numeric, dispersion: float = 1.0
-) -> Array:
-    """The GLM weights at these means."""
-    slope = mean if type(link) is Log else derivatives(link.inverse, link.link(mean), 1)[1]
-    return slope**2 / family.variance(mean, dispersion, size)
+        return Expected(mean, slope, variance, {DISPERSION: change / variance})
 
 
 def _walls(family: Family, link: Link) -> list[tuple[float, float]]:

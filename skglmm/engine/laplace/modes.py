@@ -8,9 +8,10 @@ from ..._utils.base import Array
 from ..._utils.cache import cached_property
 from ...linalg.factorization import LevelFactorization, Leverage
 from ..posing.block import Block
-from ..posing.layout import Layout
-from .likelihood import RowLikelihood, interior_mean, working_weights
-from .prior import NormalPrior
+from ..posing.layout import DISPERSION, Layout
+from ..posing.means import interior_mean, working_weights
+from .likelihood import RowLikelihood
+from .prior import Prior
 
 _MAX_STEPS = 150
 _MAX_HALVINGS = 30
@@ -21,7 +22,7 @@ class Setting(NamedTuple):
     """The model at one parameter vector."""
 
     likelihood: RowLikelihood
-    prior: NormalPrior
+    prior: Prior
     layout: Layout
     x: Array
     roots: list[Array]
@@ -42,6 +43,17 @@ class Modes:
         The linear predictor.
     rows : list of ndarray
         Each row's log density and its derivatives in eta.
+    prior : list
+        The same for each effect's log density, in u.
+    h : float
+        The sum of both log densities.
+    setting : object
+        The parameters ``x``, with their ``roots`` and ``dispersion``.
+    factor : object
+        D, the curvature of h in u: ``solve(v)``, ``log_det()``, and with one grouping factor the
+        ``whitener`` L⁻¹ of each level's block LL'.
+    step : ndarray
+        The Newton step that remains; ``decrement`` is twice the gain in h from it.
 
     Examples
     --------
@@ -82,9 +94,10 @@ class Modes:
         return self.factor.leverage()
 
     @cached_property
-    def dispersion_slopes(self) -> list[Array]:
+    def parameter_slopes(self) -> dict[str, list[Array]]:
+        """The slopes of the first three `rows` in each of the family's parameters."""
         setting = self.setting
-        return setting.likelihood.dispersion_slopes(self.block, self.eta, setting.dispersion, 2)
+        return setting.likelihood.parameter_slopes(self.block, self.eta, setting.dispersion, 2)
 
     def spread(self, u: Array) -> Array:
         """A u, where A = ZΛ."""
@@ -206,5 +219,6 @@ def _predict(near: Modes, setting: Setting, fixed_eta: Array) -> Array:
         setting.dispersion != old.dispersion
         and setting.likelihood.family.dispersion_kind == "shape"
     ):
-        score += near.collect(near.dispersion_slopes[1]) * (setting.dispersion - old.dispersion)
+        slope = near.parameter_slopes[DISPERSION][1]
+        score += near.collect(slope) * (setting.dispersion - old.dispersion)
     return near.u + factor.solve(score)

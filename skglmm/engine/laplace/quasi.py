@@ -4,7 +4,9 @@ import numpy as np
 
 from ..._utils.base import Array
 from ...families.base import scaled
-from ..posing.block import Block
+from ..posing.block import Block, rows_of
+from ..posing.layout import DISPERSION
+from ..posing.means import interior_mean
 from ..posing.problem import Problem
 from .likelihood import RowLikelihood, Rows
 
@@ -14,6 +16,12 @@ class QuasiLikelihood(RowLikelihood):
 
     Weights count as fixed, so the third derivative is zero, and the dispersion's score is that
     of a normal working response.
+
+    Examples
+    --------
+    >>> from skglmm.testing import make_problem
+    >>> QuasiLikelihood(make_problem()).constant(1.0)
+    (0.0, 0.0)
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -25,44 +33,59 @@ class QuasiLikelihood(RowLikelihood):
     ) -> list[Array]:
         assert isinstance(rows, Block)
         terms = super().derivatives(
-            rows, eta, dispersion, 2 if self._is_canonical or self._walls else 1
+            rows, eta, dispersion, 2 if self.is_canonical or self.walls else 1
         )
-        if not self._is_canonical:
-            _, slope, variance, _ = self._expected(rows, eta, dispersion)
+        if not self.is_canonical:
+            _, slope, variance, _ = self.expected(rows, eta, dispersion)
             curvature = -(slope**2) / variance * rows.weight
-            terms = [*terms[:2], np.minimum(curvature, terms[2]) if self._walls else curvature]
+            terms = [*terms[:2], np.minimum(curvature, terms[2]) if self.walls else curvature]
         return [*terms, *[np.zeros(eta.shape)] * (order - 2)]
 
     def dispersion_slopes(
         self, rows: Block | Rows, eta: Array, dispersion: float, order: int
     ) -> list[Array]:
         assert isinstance(rows, Block)
-        mean, slope, variance, change = self._expected(rows, eta, dispersion)
+        mean, slope, variance, changes = self.expected(rows, eta, dispersion)
         residual = rows.y - mean
         slopes = [
             (residual**2 / variance - 1) / 2,
             -residual * slope / variance,
             slope**2 / variance,
         ]
-        return scaled(slopes[: order + 1], change * rows.weight)
+        return scaled(slopes[: order + 1], changes[DISPERSION] * rows.weight)
 
     def constant(self, dispersion: float) -> tuple[float, float]:
         return 0.0, 0.0
 
 
-def has_quasi_density(problem: Problem) -> bool:
-    """Whether the variance at every response is positive, as its logarithm needs."""
-    whole, dispersion = problem.whole, problem.layout.dispersion(problem.start)
-    return bool(np.all(problem.family.observed_variance(whole.y, dispersion, whole.size) > 0))
+class ExtendedQuasiLikelihood(RowLikelihood):
+    """-½ (deviance + log 2π V(y)) for each row; if `double`, what the family gives DEQL.
 
+    Examples
+    --------
+    >>> from skglmm.testing import make_problem
+    >>> ExtendedQuasiLikelihood(make_problem()).exists
+    True
+    """
 
-def require_quasi_density(problem: Problem, method: str) -> None:
-    if not has_quasi_density(problem):
-        raise ValueError(
-            f"method={method!r} takes the logarithm of the variance at each y, and for "
-            f"family={problem.family.label!r} that variance is zero in some rows. Define the "
-            "family's observed_variance() to keep it positive, or use method='pql'."
-        )
+    def __init__(self, problem: Problem, double: bool = False) -> None:
+        family, rows = problem.family, problem.whole
+        density = family.log_double_quasi_density if double else family.log_quasi_density
+        super().__init__(problem, density)
+        mean = interior_mean(family, self.link, rows.y, rows.size, float(rows.y.mean()))
+        ends = np.array([rows.y.argmin(), rows.y.argmax()])
+        dispersion, size = problem.layout.dispersion(problem.start), rows_of(rows.size, ends)
+        # It is infinite where V(y) is zero, which can be only at the ends of the range.
+        self.exists = bool(np.isfinite(density(rows.y[ends], mean[ends], dispersion, size)).all())
+
+    def require(self, method: str) -> None:
+        """Raise a ValueError in that method's name unless it `exists` at every response."""
+        if not self.exists:
+            raise ValueError(
+                f"method={method!r} takes the logarithm of the variance at each y, and for "
+                f"family={self.family.label!r} that variance is zero in some rows. Define the "
+                "family's observed_variance() to keep it positive, or use method='pql'."
+            )
 
 
 def default_likelihood(problem: Problem) -> RowLikelihood:

@@ -8,9 +8,9 @@ from scipy.linalg import block_diag
 from ..._utils.base import Array
 from ..._utils.threads import parallel_map
 from ...calculus.special import LOG_2PI
+from ...linalg.design import weighted_gram
 from ...linalg.factorization import Leverage
 from ..posing.problem import Problem
-from ..posing.scaling import weighted_gram
 from ..search.objective import Optimum, Point
 from ..search.optimize import maximize
 from ..search.restarts import maximize_widely
@@ -38,12 +38,19 @@ def _profile(modes: Modes) -> _Profile:
 
 
 class RestrictedLaplace(Laplace):
-    """p_{β,v}(h), a function of the variances and dispersion; β follows h's joint mode."""
+    """p_{β,v}(h), a function of the variances and dispersion; β follows h's joint mode.
+
+    Examples
+    --------
+    >>> from skglmm.testing import make_problem
+    >>> RestrictedLaplace(make_problem()).free
+    array([False, False,  True])
+    """
 
     def __init__(self, problem: Problem, likelihood: RowLikelihood | None = None) -> None:
         super().__init__(problem, likelihood)
         self.free = ~problem.layout.is_fixed
-        scaling = problem._scaling
+        scaling = problem.layout.coefficients.scaling
         # The flat prior is on the user's coefficients, not on the standardised ones.
         volume = np.log(np.abs(scaling.basis[~scaling.aliased].diagonal())).sum()
         self._constant = problem.layout.n_fixed * LOG_2PI / 2 + float(volume)
@@ -54,7 +61,7 @@ class RestrictedLaplace(Laplace):
         problem, fixed = self.problem, self.problem.layout.is_fixed
         best, previous, step = -np.inf, np.inf, np.zeros(len(x))
         for _ in range(200):
-            found = self._at_modes(x + step, near, 0.0, _profile)
+            found = self.at_modes(x + step, near, 0.0, _profile)
             penalty, pull = problem.penalty(x + step)
             h = sum(modes.h + modes.noise for modes in found[0]) - penalty if found else np.nan
             if found is None or not h >= best:
@@ -65,7 +72,7 @@ class RestrictedLaplace(Laplace):
             (state, profiles), x = found, x + step
             noise = sum(modes.noise for modes in state)
             near, best = Point(x, h, pull, state), h - 2 * noise
-            curvature = sum((p.curvature for p in profiles), np.diag(problem._ridge[fixed]))
+            curvature = sum((p.curvature for p in profiles), np.diag(problem.ridge[fixed]))
             score = sum((p.score for p in profiles), -pull[fixed])
             step[fixed] = positive_inverse(curvature, fixed[fixed]) @ score
             decrement = float(step[fixed] @ score)
@@ -104,7 +111,7 @@ class RestrictedLaplace(Laplace):
             )
             return modes.h - modes.factor.log_det() / 2, gradient
 
-        point = self._point(x, state, parallel_map(block_terms, range(len(state))))
+        point = self.summed(x, state, parallel_map(block_terms, range(len(state))))
         point.value += self._constant - log_det / 2
         point.gradient[~self.free] = 0.0
         return point
@@ -139,7 +146,15 @@ def _widened(modes: Modes, profile: _Profile, covariance: Array) -> Leverage:
 
 
 def maximize_laplace(problem: Problem, likelihood: RowLikelihood) -> Optimum:
-    """Maximise p_v(h); under REML, in β alone, at the variances that maximise p_{β,v}(h)."""
+    """Maximise p_v(h); under REML, in β alone, at the variances that maximise p_{β,v}(h).
+
+    Examples
+    --------
+    >>> from skglmm.testing import make_problem
+    >>> problem = make_problem()
+    >>> maximize_laplace(problem, RowLikelihood(problem)).converged
+    True
+    """
     laplace = Laplace(problem, likelihood)
     if not problem.reml:
         return maximize_widely(laplace)

@@ -17,7 +17,7 @@ from ..._utils import limits
 from ..._utils.base import Array
 from ...exceptions import ApproximationWarning
 from ...linalg import stacks
-from ...linalg.batches import Members, size_classes
+from ...linalg.batches import Members
 from ...linalg.design import Factor, RandomDesign, ranks_within
 from ..posing.problem import Problem
 from ..search.objective import Objective, Point
@@ -25,6 +25,7 @@ from ..search.steps import HIGHEST_SCALE
 from .first_order import Laplace
 from .likelihood import RowLikelihood
 from .modes import Modes
+from .prior import Prior
 
 _MOST_TENSOR_EFFECTS = 5
 _SLAB_CELLS = 2**20
@@ -125,7 +126,7 @@ def _dense_forms(modes: Modes) -> Iterator[_DenseForm]:
     columns = ranks_within(design.effect_components.codes, effects.sizes)[design.positions()]
     values = design.scaled_values(modes.setting.roots)
     precision = np.broadcast_to(-modes.prior[2], design.size)
-    for components in size_classes(rows.sizes + effects.sizes):
+    for components in Members.batches(rows.sizes + effects.sizes):
         (index, real), (own, own_real) = rows.padded(components), effects.padded(components)
         identity = np.eye(own.shape[1])
         a = np.zeros((*index.shape, own.shape[1]))
@@ -175,32 +176,6 @@ def correction(modes: Modes, with_force: bool = False, dense: bool = False) -> t
     return total, force
 
 
-def check_size(problem: Problem, method: str) -> None:
-    design = problem.whole.design
-    if not design.factors or has_level_form(design) or _vanishes(problem):
-        return
-    rows = np.bincount(design.row_components.codes).max()
-    effects = np.bincount(design.effect_components.codes).max()
-    if rows > limits.LA2_BLOCK_ROWS or effects > limits.LA2_BLOCK_EFFECTS:
-        raise ValueError(
-            f"method={method!r} needs a dense block over {rows:,} connected rows and {effects:,} "
-            f"effects; the limits are {limits.LA2_BLOCK_ROWS:,} and "
-            f"{limits.LA2_BLOCK_EFFECTS:,}. Use method='la1', or one grouping factor."
-        )
-
-
-def range_notices(laplace: Laplace, point: Point) -> list[Warning]:
-    """A warning if the effects are too loosely determined for the expansion to be trusted."""
-    if not laplace.is_unreliable(point):
-        return []
-    return [
-        ApproximationWarning(
-            "The groups say so little about their effects that the second-order correction is "
-            "unreliable, and may inflate the variances. Check with method='ghq' or method='mcem'."
-        )
-    ]
-
-
 def _vanishes(problem: Problem) -> bool:
     """Whether ε is zero, as it is when h is quadratic in the effects."""
     return problem.family.is_linear(problem.link) and all(
@@ -209,20 +184,59 @@ def _vanishes(problem: Problem) -> bool:
 
 
 class SecondOrder(Laplace):
-    """s_v(h) = p_v(h) + ε. Unless `joint`, the gradient in β is that of p_v(h) alone."""
+    """s_v(h) = p_v(h) + ε. Unless `joint`, the gradient in β is that of p_v(h) alone.
 
-    _order = 5
-    _ceiling = HIGHEST_SCALE
+    Examples
+    --------
+    >>> from skglmm.testing import make_problem
+    >>> problem = make_problem()
+    >>> SecondOrder(problem).evaluate(problem.start).is_finite
+    True
+    """
+
+    derivative_order = 5
+    largest_scale = HIGHEST_SCALE
 
     def __init__(
-        self, problem: Problem, likelihood: RowLikelihood | None = None, joint: bool = True
+        self,
+        problem: Problem,
+        likelihood: RowLikelihood | None = None,
+        prior: Prior | None = None,
+        *,
+        joint: bool = True,
     ) -> None:
-        super().__init__(problem, likelihood)
+        super().__init__(problem, likelihood, prior)
         self._joint = joint
         self._is_zero = _vanishes(problem) or not problem.whole.factors
 
-    def _block_terms(self, modes: Modes) -> tuple[float, Array]:
-        value, gradient = super()._block_terms(modes)
+    def require_size(self, method: str) -> None:
+        """Raise a ValueError in that method's name if a dense block is past the limits."""
+        design = self.problem.whole.design
+        if self._is_zero or has_level_form(design):
+            return
+        rows = np.bincount(design.row_components.codes).max()
+        effects = np.bincount(design.effect_components.codes).max()
+        if rows > limits.LA2_BLOCK_ROWS or effects > limits.LA2_BLOCK_EFFECTS:
+            raise ValueError(
+                f"method={method!r} needs a dense block over {rows:,} connected rows and "
+                f"{effects:,} effects; the limits are {limits.LA2_BLOCK_ROWS:,} and "
+                f"{limits.LA2_BLOCK_EFFECTS:,}. Use method='la1', or one grouping factor."
+            )
+
+    def notices(self, point: Point) -> list[Warning]:
+        """A warning if the effects are too loosely determined for the expansion to be trusted."""
+        if not self.is_unreliable(point):
+            return []
+        return [
+            ApproximationWarning(
+                "The groups say so little about their effects that the second-order correction is "
+                "unreliable, and may inflate the variances. Check with method='ghq' or "
+                "method='mcem'."
+            )
+        ]
+
+    def block_terms(self, modes: Modes) -> tuple[float, Array]:
+        value, gradient = super().block_terms(modes)
         if self._is_zero:
             return value, gradient
         epsilon, force = correction(modes, self._joint)
@@ -243,9 +257,9 @@ class SecondOrder(Laplace):
         # is the same on both sides.
         for index in range(self.problem.layout.n_fixed, len(x)):
             step = np.zeros(len(x))
-            step[index] = 1e-4 * self.problem._sizes(x)[index]
+            step[index] = 1e-4 * self.problem.layout.sizes(x)[index]
             sides = [
-                self._at_modes(x + s, point, np.inf, lambda m: correction(m)[0])
+                self.at_modes(x + s, point, np.inf, lambda m: correction(m)[0])
                 for s in (step, -step)
             ]
             if sides[0] is None or sides[1] is None:

@@ -1,6 +1,6 @@
 """Rows that share no random effect with any others, and so can be worked on alone."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -93,9 +93,13 @@ def _slice(whole: Block, rows: slice) -> Block:
         codes = factor.codes[rows] - first_levels[-1]
         columns = [rows_of(column, rows) for column in factor.columns]
         factors.append(Factor(codes, int(codes.max()) + 1, columns, is_sorted=index == 0))
-    by_row = (rows_of(values, rows) for values in (whole.size, whole.weight, whole.offset))
-    size, weight, offset = by_row
-    x, y = whole.x[:, rows], whole.y[rows]
-    return Block(
-        x, y, size, weight, offset, factors, whole.solver_kind, first_levels, whole.dense_limit
+    return replace(
+        whole,
+        x=whole.x[:, rows],
+        y=whole.y[rows],
+        size=rows_of(whole.size, rows),
+        weight=rows_of(whole.weight, rows),
+        offset=rows_of(whole.offset, rows),
+        factors=factors,
+        first_levels=first_levels,
     )

@@ -1,6 +1,6 @@
 """Design → Problem: sort the rows by component, standardise the columns, choose a start."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,56 +13,70 @@ from ...links import Link
 from .block import Block, rows_of
 from .conflict import least_within_share
 from .design import Design
+from .layout import Layout
 from .problem import Problem
-from .scaling import Scaling, standardize_effects, standardize_fixed
+from .scaling import standardize_effects, standardize_fixed
 from .start import Start
 
 
 def build_problem(
     design: Design, family: Family, link: Link, laws: list[Law], alpha: float = 0.0, **options: Any
 ) -> Problem:
-    labels = components_of([f.codes for f in design.factors], [f.n_levels for f in design.factors])
-    order, codes, places, component_starts = _arrange(design, labels)
-    coupled = [
-        np.repeat(own, f.n_effects) for own, f in zip(labels[1:], design.factors[1:], strict=True)
-    ]
+    arranged = _arrange(design)
+    order = arranged.order
     weight = rows_of(design.weight, order)
-    x, centres, basis, gram = standardize_fixed(design.columns, order, weight, keep_all=alpha > 0)
-    has_intercept = bool(design.columns) and design.columns[0] is None
-    total = float(weight.sum()) if np.ndim(weight) else len(order)
-    means = gram[0] if has_intercept else x @ np.broadcast_to(weight, len(order)) / total
-    covariance = gram - np.outer(means, means)
-    scaling = Scaling(has_intercept, centres, basis, np.zeros(len(centres)), [], [], [], covariance)
-    factors = []
-    for index, factor in enumerate(design.factors):
-        terms = [term for term in design.terms if term.factor == index]
-        columns, centres, scales, mapping = standardize_effects(factor, terms, order, weight)
-        factors.append(Factor(codes[index], factor.n_levels, columns, is_sorted=index == 0))
-        scaling.effect_centres.append(centres)
-        scaling.effect_scales.append(scales)
-        scaling.effect_maps.append(mapping)
-    size, offset = rows_of(design.size, order), rows_of(design.offset, order)
-    whole = Block(x, design.y[order], size, weight, offset, factors)
-    whole.dense_limit = dense_limit(np.bincount(np.concatenate([np.empty(0, np.intp), *coupled])))
+    x, scaling, gram = standardize_fixed(design.columns, order, weight, keep_all=alpha > 0)
+    factors = [
+        Factor(codes, own.n_levels, [rows_of(c, order) for c in own.columns], is_sorted=index == 0)
+        for index, (own, codes) in enumerate(zip(design.factors, arranged.codes, strict=True))
+    ]
+    effects = [standardize_effects(factors[term.factor], term, weight) for term in design.terms]
+    whole = Block(
+        x=x,
+        y=design.y[order],
+        size=rows_of(design.size, order),
+        weight=weight,
+        offset=rows_of(design.offset, order),
+        factors=factors,
+        dense_limit=dense_limit(arranged.coupled),
+    )
     start = Start(whole, family, link, gram)
     if family.is_linear(link):
-        scaling.origin = basis @ start.absorb(has_intercept, slopes=not alpha)
-    layout, starts, units = start.choose(design.terms)
+        scaling.origin = scaling.basis @ start.absorb(scaling.has_intercept, slopes=not alpha)
+    per_variance = laws[0].component_per_variance if laws else 1.0
+    segments, spare = start.choose(scaling, design.terms, effects, per_variance)
+    layout = Layout(segments)
     return Problem(
-        family, link, laws, layout, whole, starts[0], alpha=alpha, **options,
-        _scaling=scaling, _units=units, _spare_starts=starts[1:], _level_places=places,
-        _component_starts=component_starts, _total_weight=start.total_weight,
+        family=family,
+        link=link,
+        laws=laws,
+        layout=layout,
+        whole=whole,
+        start=layout.start.copy(),
+        alpha=alpha,
+        total_weight=start.total_weight,
+        spare_starts=[np.append(fixed, layout.start[layout.n_fixed :]) for fixed in spare],
+        component_starts=arranged.component_starts,
+        level_places=arranged.places,
         within_shares=[least_within_share(whole, factor) for factor in factors],
-    )  # fmt: skip
+        **options,
+    )
 
 
-def _arrange(
-    design: Design, labels: list[Array]
-) -> tuple[Array, list[Array], list[Array], Array | None]:
+class _Arrangement(NamedTuple):
+    order: Array  # of the rows
+    codes: list[Array]  # in that order
+    places: list[Array]  # the new number of each level
+    component_starts: Array | None
+    coupled: Array  # for each component, its effects after the first factor's
+
+
+def _arrange(design: Design) -> _Arrangement:
     """Renumber levels so that each component's are adjacent, and order the rows to match."""
     if not design.factors:
-        return np.arange(len(design.y)), [], [], None
+        return _Arrangement(np.arange(len(design.y)), [], [], None, np.zeros(1))
     codes = [factor.codes for factor in design.factors]
+    labels = components_of(codes, [factor.n_levels for factor in design.factors])
     counts = np.bincount(codes[0])
     # Components of equal size go side by side, so that their sums are matrix products.
     sizes = np.bincount(labels[0], counts).astype(np.intp) if len(codes) > 1 else counts
@@ -71,8 +85,10 @@ def _arrange(
     order = stable_order(places[0].take(codes[0]))
     first = np.repeat(np.arange(len(counts)), counts[_inverse(places[0])])
     later = [place[code[order]] for place, code in zip(places[1:], codes[1:], strict=True)]
+    pairs = zip(labels[1:], design.factors[1:], strict=True)
+    coupled = sum((np.bincount(own) * factor.n_effects for own, factor in pairs), np.zeros(1))
     sizes = np.sort(sizes)
-    return order, [first, *later], places, np.cumsum(sizes) - sizes
+    return _Arrangement(order, [first, *later], places, np.cumsum(sizes) - sizes, coupled)
 
 
 def _inverse(permutation: Array) -> Array:

@@ -1,22 +1,32 @@
 """A model's numbers in the user's units and row order: what a `Problem` is built from."""
 
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import NamedTuple
 
 from ..._utils.base import Array, Numeric
+from ...covariances import Covariance, Unstructured
 from ...linalg.design import Factor
 
 
 class Term(NamedTuple):
-    """A set of correlated effects: `size` columns of one grouping factor, from `start`."""
+    """`size` columns of one grouping factor, from `start`, and the covariance of their effects."""
 
     factor: int
     start: int
     size: int
+    covariance: Covariance = Unstructured()
 
     @property
     def span(self) -> slice:
         return slice(self.start, self.start + self.size)
+
+    @property
+    def parts(self) -> list["Term"]:
+        """The sets of its effects that are independent of each other."""
+        sizes = self.covariance.independent_sizes(self.size)
+        starts = accumulate(sizes, initial=self.start)
+        return [self._replace(start=a, size=b) for a, b in zip(starts, sizes, strict=False)]
 
 
 @dataclass

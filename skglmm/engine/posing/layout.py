@@ -1,28 +1,43 @@
-"""The parameter vector: fixed effects, Cholesky factors of the covariances, dispersion."""
+"""The parameter vector, as a sequence of named segments."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from ..._utils.base import Array
-from .design import Term
+from ..._utils.base import Array, Numeric
+from ..._utils.cache import cached_property
+from .segments import Coefficients, FamilyParameter, Segment, TermCovariance
+
+DISPERSION = "dispersion"
 
 
-@dataclass
+@dataclass(eq=False)
 class Layout:
-    """Reads the unconstrained vector that optimisers move.
+    """Reads the unconstrained vector x that optimisers move.
 
-    It holds β; then the lower triangle of each term's Λ, with covariance ΛΛ'; then, if the
-    family has a dispersion, r with dispersion = lowest + r² (bent to stay below a finite
-    highest). Zero is thus an ordinary value of every variance.
+    It holds β; then each term's covariance parameters, which give Λ with covariance ΛΛ'; then the
+    family's parameters, each as its lower bound plus a square. Zero is thus an ordinary value of
+    every variance.
 
     Attributes
     ----------
+    segments : list of Segment
+    spans, reported_spans : dict of slice
+        By a segment's name, its place in x and in `values`.
     n_fixed, size : int
         The number of fixed effects, and of all parameters.
+    is_fixed, is_covariance, is_scale : ndarray of bool
+        Which parameters are β, belong to a covariance, or have a boundary at zero.
+    units : ndarray
+        A typical size of each parameter.
+    terms : list
+        The sets of effects that are independent of each other, as ``factor`` and ``span``.
     entries : list of (factor, row, column)
-        Which entry of which Λ each parameter after the fixed effects is.
+        Which entry of which Λ each covariance parameter is.
+    has_dispersion : bool
 
     Examples
     --------
@@ -33,31 +48,37 @@ class Layout:
     (array([1., 2.]), [array([[0.5]])], 1.0)
     """
 
-    n_fixed: int
-    terms: list[Term]
-    dispersion_range: tuple[float, float] | None
+    segments: list[Segment]
 
     def __post_init__(self) -> None:
-        self.entries = [
-            (term.factor, term.start + row, term.start + column)
-            for term in self.terms
-            for column in range(term.size)
-            for row in range(column, term.size)
-        ]
-        self.has_dispersion = self.dispersion_range is not None
-        self.size = self.n_fixed + len(self.entries) + self.has_dispersion
+        self.spans = self._spans([segment.size for segment in self.segments])
+        self.reported_spans = self._spans([segment.n_reported for segment in self.segments])
+        (self.coefficients,) = (s for s in self.segments[:1] if isinstance(s, Coefficients))
+        self.covariances = [(s, span) for s, span in self if isinstance(s, TermCovariance)]
+        self.family_parameters = [(s, span) for s, span in self if isinstance(s, FamilyParameter)]
+        self.terms = [part for segment, _ in self.covariances for part in segment.term.parts]
+        self.start = np.concatenate([segment.start for segment in self.segments])
+        self.units = np.concatenate([segment.units for segment in self.segments])
+        self.n_fixed, self.size = self.coefficients.size, len(self.start)
+        self._heads = np.concatenate(
+            [np.where((heads := s.heads()) < 0, -1, heads + span.start) for s, span in self]
+        )
+        self.is_scale = self._heads == np.arange(self.size)
+        self.is_fixed, self.is_covariance = np.zeros((2, self.size), bool)
+        self.is_fixed[self.spans[self.coefficients.name]] = True
         self._widths = [0] * len({term.factor for term in self.terms})
-        self._term_spans, start = [], self.n_fixed
-        for term in self.terms:
-            self._widths[term.factor] += term.size
-            self._term_spans.append(slice(start, start := start + term.size * (term.size + 1) // 2))
-        # For each parameter after β, the diagonal entry that heads its column.
-        heads = [self.entries.index((f, column, column)) for f, _, column in self.entries]
-        self._heads = np.array(heads + [len(heads)] * self.has_dispersion, int) + self.n_fixed
-        self.is_fixed = np.arange(self.size) < self.n_fixed
-        self.is_covariance = ~self.is_fixed & (np.arange(self.size) < self.n_fixed + len(heads))
-        self.is_scale = np.zeros(self.size, bool)
-        self.is_scale[self._heads] = True
+        for segment, span in self.covariances:
+            self.is_covariance[span] = True
+            self._widths[segment.term.factor] += segment.term.size
+
+    def _spans(self, sizes: list[int]) -> dict[str, slice]:
+        edges = pairwise(accumulate(sizes, initial=0))
+        return {segment.name: slice(*e) for segment, e in zip(self.segments, edges, strict=True)}
+
+    def __iter__(self) -> Iterator[tuple[Segment, slice]]:
+        return zip(self.segments, self.spans.values(), strict=True)
+
+    # The model at x
 
     def fixed(self, x: Array) -> Array:
         """β."""
@@ -66,78 +87,157 @@ class Layout:
     def roots(self, x: Array) -> list[Array]:
         """Λ for each grouping factor."""
         roots = [np.zeros((width, width)) for width in self._widths]
-        for (factor, row, column), value in zip(self.entries, x[self.n_fixed :], strict=False):
-            roots[factor][row, column] = value
+        for segment, span in self.covariances:
+            term = segment.term
+            roots[term.factor][term.span, term.span] = segment.root(x[span])
         return roots
+
+    def family_values(self, x: Array) -> dict[str, float]:
+        """The family's estimated parameters, by name."""
+        return {s.name: s.value(x[span.start]) for s, span in self.family_parameters}
 
     def dispersion(self, x: Array) -> float:
         """The family's dispersion; 1 if it has none."""
-        return self._dispersion_curve(x)[0]
+        return self.family_values(x).get(DISPERSION, 1.0)
 
-    def dispersion_slope(self, x: Array) -> float:
-        """The derivative of the dispersion in its parameter."""
-        return self._dispersion_curve(x)[1]
+    def gradient(
+        self,
+        x: Array,
+        fixed: Array | None = None,
+        roots: Sequence[Array] = (),
+        family: Mapping[str, Numeric] | None = None,
+    ) -> Array:
+        """A gradient in x, from gradients in β, in each Λ, and in the family's values by name.
 
-    def pack(self, fixed: Array, roots: Sequence[Array], last: float = 0.0) -> Array:
-        """Assemble a parameter vector, or a gradient, from its three parts."""
-        entries = [roots[factor][row, column] for factor, row, column in self.entries]
-        return np.concatenate([fixed, entries + [last] * self.has_dispersion])
+        What is left out counts as zero. With `fixed`, all may have the same leading axes.
+        """
+        gradient = np.zeros(self.size if fixed is None else (*fixed.shape[:-1], self.size))
+        if fixed is not None:
+            gradient[..., : self.n_fixed] = fixed
+        for segment, span in self.covariances if len(roots) else ():
+            term = segment.term
+            own = roots[term.factor][..., term.span, term.span]
+            gradient[..., span] = term.covariance.pull(x[span], own)
+        for parameter, span in self.family_parameters if family else ():
+            slope = parameter.slope(x[span.start])
+            gradient[..., span.start] = (family or {}).get(parameter.name, 0.0) * slope
+        return gradient
+
+    # The user's units
+
+    def values(self, x: Array) -> Array:
+        """The reported estimates: coefficients, variance components, the family's parameters."""
+        return np.concatenate([segment.values(x[span]) for segment, span in self])
+
+    def jacobian(self, x: Array) -> Array:
+        """The slopes of `values`, by (value, parameter)."""
+        jacobian = np.zeros((sum(segment.n_reported for segment in self.segments), self.size))
+        for segment, span in self:
+            jacobian[self.reported_spans[segment.name], span] = segment.jacobian(x[span])
+        return jacobian
+
+    def parameters(self, values: Array) -> Array:
+        """The inverse of `values`, up to the signs of the scales."""
+        spans = self.reported_spans
+        return np.concatenate([s.parameters(values[spans[s.name]]) for s in self.segments])
+
+    @cached_property
+    def components(self) -> list[tuple[int, int, int]]:
+        """The factor and the two effects of each reported variance component."""
+        terms = [(segment.term, segment.pairs) for segment, _ in self.covariances]
+        return [(t.factor, t.start + a, t.start + b) for t, pairs in terms for a, b in pairs]
+
+    @property
+    def component_span(self) -> slice:
+        """The place of the variance components in `values`."""
+        start = self.coefficients.n_reported
+        return slice(start, start + len(self.components))
+
+    def covariances_of(self, factor: int) -> list[tuple[TermCovariance, slice]]:
+        return [(s, span) for s, span in self.covariances if s.term.factor == factor]
+
+    @cached_property
+    def effect_maps(self) -> list[Array]:
+        """For each factor, the map from its standardised effects to the user's."""
+        maps = [
+            [s.scaling.mapping for s, _ in self.covariances_of(f)] for f in range(len(self._widths))
+        ]
+        return [own[0] if len(own) == 1 else block_diag(*own) for own in maps]
+
+    # Boundaries and steps
+
+    def on_edge(self, small: Array) -> Array:
+        """Of the `small` parameters, the scales, and those that a small scale leaves idle."""
+        return small & small[self._heads] & (self._heads >= 0)
+
+    def interior(self, x: Array) -> Array:
+        """The parameters that are not held on the edge of their range."""
+        return ~self.on_edge(x == 0)
+
+    def singular_factors(self, x: Array) -> list[int]:
+        """The grouping factors whose covariance is on its boundary."""
+        is_zero = self.is_scale & (x == 0)
+        return sorted({s.term.factor for s, span in self.covariances if is_zero[span].any()})
 
     def facing(self, x: Array, other: Array) -> Array:
-        """The same model as x, with the signs of Λ's columns and of r turned towards `other`."""
-        agreement = np.bincount(self._heads, (x * other)[self.n_fixed :], self.size)
-        return x * np.append(np.ones(self.n_fixed), np.where(agreement < 0, -1, 1)[self._heads])
+        """The same model as x, with each scale and those it heads turned towards `other`."""
+        agreement = np.bincount(self._heads + 1, x * other)[self._heads + 1]
+        return np.where((agreement < 0) & (self._heads >= 0), -x, x)
 
-    def _dispersion_curve(self, x: Array) -> tuple[float, float, float]:
-        """The dispersion, its slope, and r times its curvature over its slope."""
-        if self.dispersion_range is None:
-            return 1.0, 0.0, 0.0
-        (lowest, highest), r = self.dispersion_range, x[-1]
-        if highest == np.inf:
-            return lowest + r * r, 2 * r, 1.0
-        width, bend = highest - lowest, 1 + r * r
-        return lowest + width * r * r / bend, 2 * width * r / bend**2, (1 - 3 * r * r) / bend
+    def lifted(self, x: Array) -> Array:
+        """x with its scales moved off zero, where every gradient in them vanishes."""
+        floor = 0.05 * self._floors(x)
+        return np.where(self.is_scale & (np.abs(x) < 1e-2 * floor), floor, x)
 
-    def _dispersion_parameter(self, dispersion: float) -> float:
-        if self.dispersion_range is None:
-            return 0.0
-        lowest, highest = self.dispersion_range
-        excess = max(dispersion - lowest, 0.0)
-        return float(np.sqrt(excess if highest == np.inf else excess / (highest - dispersion)))
+    def sizes(self, x: Array) -> Array:
+        """The scale on which to take differences in each parameter."""
+        return np.maximum(np.abs(x), 0.1 * self._floors(x))
 
-    def _on_edge(self, small: Array) -> Array:
-        """Of the `small` parameters, the scales, and the entries in a small scale's column."""
-        edge = np.zeros(self.size, bool)
-        edge[self.n_fixed :] = small[self.n_fixed :] & small[self._heads]
-        return edge
+    def _floors(self, x: Array) -> Array:
+        return np.concatenate([segment.floor(x[span]) for segment, span in self])
 
-    def _bend(self, x: Array, gradient: Array, absolute: bool = False) -> Array:
+    def reach(self, x: Array) -> Array:
+        """How far each parameter may move in one step."""
+        return np.concatenate([segment.reach(x[span]) for segment, span in self])
+
+    def bend(self, x: Array, gradient: Array, absolute: bool = False) -> Array:
         """The part of the Hessian that is due to the variances being quadratic in x.
 
         With `absolute` it is made positive semi-definite, which damps a scoring step so that
         it neither crosses zero nor leaps away from it.
         """
         bend = np.zeros((self.size, self.size))
-        for term, span in zip(self.terms, self._term_spans, strict=True):
-            if term.size == 1:
-                slope = gradient[span.start] / x[span.start] if x[span.start] else 0.0
-                bend[span, span] = abs(slope) if absolute else slope
-                continue
-            columns, rows = np.triu_indices(term.size)
-            root = np.zeros((term.size, term.size))
-            root[rows, columns] = x[span]
-            # The gradient is the lower triangle of G Λ, for a symmetric G to be recovered.
-            units = np.zeros((len(rows), *root.shape))
-            units[np.arange(len(rows)), rows, columns] = units[
-                np.arange(len(rows)), columns, rows
-            ] = 1
-            system = (units @ root)[:, rows, columns].T
-            slopes = np.tensordot(np.linalg.lstsq(system, gradient[span], rcond=1e-12)[0], units, 1)
-            if absolute:
-                values, vectors = np.linalg.eigh(slopes)
-                slopes = (vectors * np.abs(values)) @ vectors.T
-            bend[span, span] = slopes[np.ix_(rows, rows)] * (columns[:, None] == columns)
-        if self.has_dispersion and x[-1]:
-            slope = gradient[-1] / x[-1]
-            bend[-1, -1] = abs(slope) if absolute else slope * self._dispersion_curve(x)[2]
+        for segment, span in (*self.covariances, *self.family_parameters):
+            bend[span, span] = segment.bend(x[span], gradient[span], absolute)
         return bend
+
+    # Views for objectives that know only Cholesky factors and one dispersion
+
+    @property
+    def has_dispersion(self) -> bool:
+        return DISPERSION in self.spans
+
+    @property
+    def dispersion_range(self) -> tuple[float, float] | None:
+        ranges = {s.name: (s.lowest, s.highest) for s, _ in self.family_parameters}
+        return ranges.get(DISPERSION)
+
+    @cached_property
+    def entries(self) -> list[tuple[int, int, int]]:
+        return [
+            (s.term.factor, s.term.start + row, s.term.start + column)
+            for s, _ in self.covariances
+            for _, row, column in np.argwhere(s.root_slopes(s.start)).tolist()
+        ]
+
+    def dispersion_slope(self, x: Array) -> float:
+        """The derivative of the dispersion in its parameter."""
+        return float(self.gradient(x, family={DISPERSION: 1.0}).sum())
+
+    def pack(self, fixed: Array, roots: Sequence[Array], last: float = 0.0) -> Array:
+        """Assemble a parameter vector, or a gradient, from β, each Λ and the dispersion's entry."""
+        packed = self.gradient(
+            self.start, np.asarray(fixed, dtype=float), [*map(np.asarray, roots)]
+        )
+        packed[self.spans.get(DISPERSION, slice(0))] = last
+        return packed

@@ -13,7 +13,6 @@ from ...families import Family
 from ...links import Link
 from .block import Block, partition
 from .layout import Layout
-from .scaling import Scaling
 
 
 @dataclass(eq=False)
@@ -24,7 +23,7 @@ class Problem:
     ----------
     family, link : Family, Link
     laws : list
-        The law of each random term.
+        The law of each of the layout's ``terms``.
     layout : Layout
         Reads the parameter vector.
     whole : Block
@@ -39,6 +38,13 @@ class Problem:
         Seeded by the estimator's ``random_state``.
     previous : dict or None
         Under ``warm_start``, the `Fit.diagnostics` of the fit being continued.
+    total_weight : float
+        The number of rows, each counted by its frequency weight.
+    ridge : ndarray
+        The diagonal of the penalty's Hessian.
+    has_conflict : bool
+        Whether a covariate varies so much more between groups than within them that there may
+        be two maxima.
 
     Examples
     --------
@@ -60,59 +66,62 @@ class Problem:
     tol: float = 1e-8
     rng: np.random.Generator = field(default_factory=np.random.default_rng)
     previous: dict[str, Any] | None = None
+    total_weight: float = field(kw_only=True)
     # The rest serves the engine itself.
-    _scaling: Scaling = field(kw_only=True)
-    _units: Array = field(kw_only=True)  # a typical size of each parameter
-    _spare_starts: list[Array] = field(kw_only=True)
-    _component_starts: Array | None = field(kw_only=True)
-    _level_places: list[Array] = field(kw_only=True)  # where each of the user's levels went
-    _total_weight: float = field(kw_only=True)
+    spare_starts: list[Array] = field(kw_only=True)
+    component_starts: Array | None = field(kw_only=True)
+    level_places: list[Array] = field(kw_only=True)  # where each of the user's levels went
     within_shares: list[float | None] = field(kw_only=True)  # by factor; see `conflict`
-    _log_constant: float = 0.0
-    _listener: Callable[[Array, dict[str, float]], bool] | None = None
+    log_constant: float = 0.0
+    listener: Callable[[Array, dict[str, float]], bool] | None = None
 
     @cached_property
     def blocks(self) -> list[Block]:
-        return partition(self.whole, self._component_starts)
+        return partition(self.whole, self.component_starts)
+
+    @property
+    def has_conflict(self) -> bool:
+        return any(self.within_shares)
 
     def penalty(self, x: Array) -> tuple[float, Array]:
-        """The ridge penalty to subtract from a log-likelihood, and its gradient."""
-        gradient = np.zeros(len(x))
+        """The ridge penalty ½ Σ ridge x² to subtract from a log-likelihood, and its gradient."""
         if not self.alpha:
-            return 0.0, gradient
-        gradient = self._ridge * x
+            return 0.0, np.zeros(len(x))
+        gradient = self.ridge * x
         return 0.5 * float(gradient @ x), gradient
 
     @cached_property
-    def _ridge(self) -> Array:
-        """The diagonal of the penalty's Hessian; a penalised design is only rescaled."""
-        ridge = np.zeros(self.layout.size)
-        if self.alpha:
-            slopes = slice(int(self._scaling.has_intercept), self.layout.n_fixed)
-            ridge[slopes] = (
-                self.alpha * self._total_weight * self._scaling.basis.diagonal()[slopes] ** 2
-            )
+    def ridge(self) -> Array:
+        ridge, scaling = np.zeros(self.layout.size), self.layout.coefficients.scaling
+        if self.alpha:  # a penalised design is only rescaled, so the Hessian is diagonal
+            slopes = slice(int(scaling.has_intercept), self.layout.n_fixed)
+            ridge[slopes] = self.alpha * self.total_weight * scaling.basis.diagonal()[slopes] ** 2
         return ridge
 
     def report(self, x: Array, **figures: float) -> bool:
         """Record an iteration in ``history_``. True means that a callback asks to stop."""
-        return self._listener is not None and self._listener(x, figures)
+        return self.listener is not None and self.listener(x, figures)
 
-    def _with_solver(self, kind: str) -> "Problem":
+    def advice(self, by_callback: bool) -> str:
+        """A `Fit.advice` for a fit that a callback stopped, or else ``max_iter``."""
+        if by_callback:
+            return "A callback stopped it."
+        return (
+            f"It reached max_iter={self.max_iter}. Raise max_iter, simplify the random terms, "
+            "or set alpha above 0."
+        )
+
+    def with_solver(self, kind: str) -> "Problem":
+        """The same problem under LA1's "auto", "exact" or "iterative" solver."""
         if kind == self.whole.solver_kind:
             return self
         return replace(self, whole=replace(self.whole, solver_kind=kind))
 
-    def _sizes(self, x: Array) -> Array:
-        """The scale on which to take differences in each parameter."""
-        sizes = np.maximum(np.abs(x), 0.1 * self._units)
-        if self.family.dispersion_kind == "scale":
-            sizes[-1] = abs(x[-1]) or sizes[-1]
-        return sizes
-
-    def _lifted(self, x: Array, share: float = 0.05) -> Array:
-        """x with its scales moved off zero, where every gradient in them vanishes."""
-        floor = share * self._units
-        if self.family.dispersion_kind == "scale":
-            floor[-1] = 0.0
-        return np.where(self.layout.is_scale & (np.abs(x) < 1e-2 * floor), floor, x)
+    def as_one_block(self, block: Block | None = None, log_constant: float = 0.0) -> "Problem":
+        """The same problem uncut; or on other rows, whose likelihood lacks this constant."""
+        return replace(
+            self,
+            whole=block or self.whole,
+            component_starts=np.zeros(1, int),
+            log_constant=self.log_constant + log_constant,
+        )

@@ -8,7 +8,7 @@ from scipy import linalg
 
 from ..._utils.base import Array, Numeric
 from ..._utils.threads import parallel_map
-from ...linalg.design import Factor
+from ...linalg.design import Factor, weighted_gram
 from .block import rows_of
 from .design import Term
 
@@ -25,10 +25,6 @@ class Scaling:
     centres: Array
     basis: Array
     origin: Array
-    # For each grouping factor, z inside is (z - centre) / scale and b = maps @ (b inside).
-    effect_centres: list[Array]
-    effect_scales: list[Array]
-    effect_maps: list[Array]
     covariance: Array  # of the standardised columns, over the training rows
 
     @property
@@ -56,10 +52,36 @@ class Scaling:
         )
 
 
+@dataclass
+class EffectScaling:
+    """A term's z inside is (z - centres) / scales, and the user's b is mapping @ (b inside)."""
+
+    centres: Array
+    scales: Array
+    mapping: Array
+
+
 def standardize_fixed(
     columns: Sequence[Array | None], order: Array, weight: Numeric, keep_all: bool
+) -> tuple[Array, Scaling, Array]:
+    """The design in `order` as (column, row), the way back, and its mean cross-products."""
+    x, centres, basis, gram = _standardized(columns, order, weight, keep_all)
+    has_intercept = bool(columns) and columns[0] is None
+    weights = np.broadcast_to(weight, len(order))
+    means = gram[0] if has_intercept else x @ weights / weights.sum()
+    scaling = Scaling(
+        has_intercept=has_intercept,
+        centres=centres,
+        basis=basis,
+        origin=np.zeros(len(centres)),
+        covariance=gram - np.outer(means, means),
+    )
+    return x, scaling, gram
+
+
+def _standardized(
+    columns: Sequence[Array | None], order: Array, weight: Numeric, keep_all: bool
 ) -> tuple[Array, Array, Array, Array]:
-    """The design in `order` as (column, row), with its centres, basis and mean cross-products."""
     n = len(order)
     x = np.empty((len(columns), n))
     has_intercept = bool(columns) and columns[0] is None
@@ -97,10 +119,6 @@ def standardize_fixed(
     return x[: basis.shape[1]], centres, basis, np.eye(basis.shape[1])
 
 
-def weighted_gram(x: Array, weights: Numeric) -> Array:
-    return (x * weights) @ x.T if np.ndim(weights) else x @ x.T * weights
-
-
 def _is_well_conditioned(correlations: Array) -> bool:
     try:
         return bool((np.linalg.cholesky(correlations).diagonal() ** 2 > _WELL_CONDITIONED).all())
@@ -134,30 +152,22 @@ def _orthonormal_basis(x: Array, chunks: list[slice], share: Numeric, magnitudes
     return basis
 
 
-def standardize_effects(
-    factor: Factor, terms: Sequence[Term], order: Array, weight: Numeric
-) -> tuple[list[Array | None], Array, Array, Array]:
-    """One factor's columns in `order`, with their centres, scales and map back.
-
-    Only slopes that are correlated with an intercept can be centred without changing the model.
-    """
-    weights = weight if np.ndim(weight) else None
-    columns = [None if column is None else column[order] for column in factor.columns]
-    centres, scales = np.zeros(len(columns)), np.ones(len(columns))
-    mapping = np.eye(len(columns))
-    for term in terms:
-        for index in range(term.start, term.start + term.size):
-            if (column := columns[index]) is None:
-                continue
-            if columns[term.start] is None:
-                centres[index] = np.average(column, weights=weights)
-                column -= centres[index]
-            spread = np.sqrt(np.average(column**2, weights=weights))
-            if spread > _ROUNDING * abs(centres[index]):
-                scales[index] = spread
-                column /= spread
-            else:
-                column[:] = 0
-            mapping[term.start, index] = -centres[index] / scales[index]
-            mapping[index, index] = 1 / scales[index]
-    return columns, centres, scales, mapping
+def standardize_effects(factor: Factor, term: Term, weight: Numeric) -> EffectScaling:
+    """Standardise a term's columns in place."""
+    weights, columns = weight if np.ndim(weight) else None, factor.columns[term.span]
+    centres, scales = np.zeros(term.size), np.ones(term.size)
+    for index, column in enumerate(columns):
+        if column is None:
+            continue
+        if columns[0] is None and term.covariance.allows_centring:
+            centres[index] = np.average(column, weights=weights)
+            column -= centres[index]
+        spread = np.sqrt(np.average(column**2, weights=weights))
+        if spread > _ROUNDING * abs(centres[index]):
+            scales[index] = spread
+            column /= spread
+        else:
+            column[:] = 0
+    mapping = np.diag(1 / scales)
+    mapping[0] -= centres / scales
+    return EffectScaling(centres, scales, mapping)

@@ -5,10 +5,12 @@ import numpy as np
 from ..._utils.base import Array, Numeric
 from ...families import Family
 from ...links import Link
-from ..laplace.likelihood import interior_mean, working_weights
 from .block import Block
 from .design import Term
-from .layout import Layout
+from .layout import DISPERSION
+from .means import interior_mean, working_weights
+from .scaling import EffectScaling, Scaling
+from .segments import Coefficients, FamilyParameter, Segment, TermCovariance
 
 _SCALE, _SHAPE = 0.7, 0.2
 _NORMAL_MEDIAN_SQUARE = 0.455
@@ -47,8 +49,10 @@ class Start:
         self._absorbed = True
         return taken
 
-    def choose(self, terms: list[Term]) -> tuple[Layout, list[Array], Array]:
-        """The layout, the starts to try in turn, and a typical size for each parameter."""
+    def choose(
+        self, scaling: Scaling, terms: list[Term], effects: list[EffectScaling], per_variance: float
+    ) -> tuple[list[Segment], list[Array]]:
+        """The segments, and other values of β to try if theirs gives no valid means."""
         block, family, link = self.block, self.family, self.link
         near_y = interior_mean(family, link, block.y, block.size, self._mean(block.y))
         target = link.link(near_y) - block.offset
@@ -70,25 +74,32 @@ class Start:
             # A design with few residual degrees of freedom fits the target too well.
             unit = np.sqrt(spread + (0 if self._absorbed else 1e-6 * self._mean(target**2))) or 1.0
             scale = _SCALE * unit
-        bounds, dispersion = self._dispersion(near_y, residuals)
-        layout = Layout(len(fixed), terms, bounds)
-        roots = [
-            np.diag([scale if column is None else scale / 2 for column in factor.columns])
-            / len(block.factors) ** 0.5
-            for factor in block.factors
+        segments: list[Segment] = [
+            Coefficients("fixed", fixed, np.full(len(fixed), unit), scaling, link.unitless)
         ]
-        last = layout._dispersion_parameter(dispersion)
-        units = np.full(layout.size, unit)
-        if layout.has_dispersion:
-            units[-1] = last
-        return layout, [layout.pack(fixed, roots, last) for fixed in candidates], units
+        for index, (term, own) in enumerate(zip(terms, effects, strict=True)):
+            columns = block.factors[term.factor].columns[term.span]
+            scales = np.array([scale if column is None else scale / 2 for column in columns])
+            theta = term.covariance.start(scales / len(block.factors) ** 0.5)
+            segments.append(
+                TermCovariance(
+                    name=f"covariance {index}",
+                    start=theta,
+                    units=np.full(len(theta), unit),
+                    term=term,
+                    scaling=own,
+                    per_variance=per_variance,
+                )
+            )
+        if family.dispersion_kind != "fixed":
+            bounds, value = self._dispersion(near_y, residuals)
+            is_scale = family.dispersion_kind == "scale"
+            segments.append(FamilyParameter.starting_at(DISPERSION, value, bounds, is_scale))
+        return segments, candidates[1:]
 
-    def _dispersion(
-        self, near_y: Array, residuals: Array
-    ) -> tuple[tuple[float, float] | None, float]:
+    def _dispersion(self, near_y: Array, residuals: Array) -> tuple[tuple[float, float], float]:
+        """Its range and its start."""
         block, family = self.block, self.family
-        if family.dispersion_kind == "fixed":
-            return None, 1.0
         if family.dispersion_kind == "shape":
             lowest, highest = family.dispersion_range(block.y, block.size)
             base = max(lowest, 0.0)

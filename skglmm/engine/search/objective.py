@@ -80,6 +80,8 @@ class Objective:
     ----------
     free : ndarray of bool
         The parameters that the optimiser may move; all by default.
+    largest_scale : float
+        On a unitless link, a standard deviation beyond this means that there is no solution.
 
     Examples
     --------
@@ -92,8 +94,7 @@ class Objective:
     array([2., 2., 2.])
     """
 
-    # On a unitless link, a standard deviation beyond this means that there is no solution.
-    _ceiling = np.inf
+    largest_scale = np.inf
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -109,23 +110,23 @@ class Objective:
 
     def information(self, point: Point) -> Array:
         """A cheap positive stand-in for minus the Hessian; by default the Hessian itself."""
-        return self.hessian(point, np.diag(self.problem._units**-2.0))
+        return self.hessian(point, np.diag(self.problem.layout.units**-2.0))
 
     def hessian(self, point: Point, guess: Array) -> Array:
         """Minus the Hessian, by differences of the gradient on the scale that `guess` sets."""
-        return self._completed(point, guess, np.zeros(guess.shape), self.free)
+        return self.completed_hessian(point, guess, np.zeros(guess.shape), self.free)
 
-    def _steps(self, x: Array, guess: Array) -> Array:
+    def difference_steps(self, x: Array, guess: Array) -> Array:
         """A small share of each standard error, but clear of rounding."""
         spread = np.abs(guess.diagonal()) ** -0.5
         least = np.where(self.problem.layout.is_fixed, 1e-7, 1e-5) * np.abs(x)
-        least = np.maximum(least, np.minimum(1e-2 * spread, 1e-6 * self.problem._units))
-        most = 1e-4 * (np.abs(x) + self.problem._units)
+        least = np.maximum(least, np.minimum(1e-2 * spread, 1e-6 * self.problem.layout.units))
+        most = 1e-4 * (np.abs(x) + self.problem.layout.units)
         return np.clip(1e-4 * spread, np.minimum(least, most), most)
 
-    def _differences(self, point: Point, guess: Array, wanted: Array) -> Array:
+    def differences(self, point: Point, guess: Array, wanted: Array) -> Array:
         """Minus the gradient's Jacobian, in the `wanted` columns."""
-        jacobian, steps = np.zeros(guess.shape), self._steps(point.x, guess)
+        jacobian, steps = np.zeros(guess.shape), self.difference_steps(point.x, guess)
 
         def fill(index: int) -> None:
             for step in (steps[index], -steps[index]):
@@ -136,18 +137,23 @@ class Objective:
                     return
 
         indices = np.flatnonzero(wanted).tolist()
-        if self._differences_in_threads():
+        if self.differences_in_threads():
             parallel_map(fill, indices)
         else:
             for index in indices:
                 fill(index)
         return jacobian
 
-    def _differences_in_threads(self) -> bool:
+    def differences_in_threads(self) -> bool:
+        """Whether `evaluate` is safe, and worth it, to call from several threads at once."""
         return False
 
-    def _completed(self, point: Point, guess: Array, known: Array, missing: Array) -> Array:
+    def is_unreliable(self, point: Point) -> bool:
+        """Whether the value here is too poor an approximation to choose a maximum by."""
+        return False
+
+    def completed_hessian(self, point: Point, guess: Array, known: Array, missing: Array) -> Array:
         """`known`, with the `missing` rows and columns filled in by differences."""
-        columns = self._differences(point, guess, missing)
+        columns = self.differences(point, guess, missing)
         counts = np.maximum(missing[:, None].astype(int) + missing, 1)
         return np.where(missing[:, None] | missing, (columns + columns.T) / counts, known)

@@ -7,13 +7,9 @@ from ..._utils.base import Array
 from .objective import Objective, Optimum, Point
 from .steps import (
     RAN_AWAY,
-    STOPPED,
     exceeds,
     first_point,
-    interior,
-    out_of_iterations,
     positive_inverse,
-    reach,
     spectrum,
 )
 
@@ -64,12 +60,14 @@ def maximize(
     tol = 1e-3 if rough else problem.tol
     if ceiling is None:
         is_bounded = np.isfinite(problem.link.mean_range).all()
-        ceiling = (_TRUSTED_BINARY_SCALE if is_bounded else np.inf) if rough else objective._ceiling
-    loosest = 1e-4 * problem._total_weight
+        ceiling = (
+            (_TRUSTED_BINARY_SCALE if is_bounded else np.inf) if rough else objective.largest_scale
+        )
+    loosest = 1e-4 * problem.total_weight
     slack = loosest if start is None and problem.previous is None else 0.0
     point = first_point(objective, start, slack)
     curvature, is_fresh, stalled = objective.information(point), True, False
-    advice = out_of_iterations(problem)
+    advice = problem.advice(by_callback=False)
     for iteration in range(1, problem.max_iter + 1):
         step, gain = _newton(curvature, point, free)
         if gain < tol or stalled:
@@ -77,10 +75,10 @@ def maximize(
                 return Optimum(point, curvature, not stalled)
             point = _settle(objective, point, curvature, slack)
             slack, curvature = 0.0, objective.hessian(point, curvature)
-            step, gain = _newton(curvature, point, free & interior(problem, point.x))
+            step, gain = _newton(curvature, point, free & problem.layout.interior(point.x))
             moved = _leave_saddle(objective, point, curvature)
             if moved is None and gain < 10 * tol:
-                if gain > 1e-15 * problem._total_weight:
+                if gain > 1e-15 * problem.total_weight:
                     point = _search(objective, point, step, gain, 0.0, tries=1) or point
                 problem.report(point.x, objective=point.value, gain=gain)
                 return Optimum(point, curvature, True)
@@ -105,7 +103,7 @@ def maximize(
             slack = tighter
         stalled = iteration > _PATIENCE and moved.value <= point.value and gain < _UNRESOLVED_GAIN
         change = moved.x - point.x
-        is_fresh = bool((np.abs(change) > _LARGE_MOVE * reach(problem, point.x))[free].any())
+        is_fresh = bool((np.abs(change) > _LARGE_MOVE * problem.layout.reach(point.x))[free].any())
         if iteration >= _PATIENCE and iteration % 3 == 0:
             moved, slack, loosest = _exactly(objective, moved), 0.0, 0.0
             curvature = objective.hessian(moved, curvature)
@@ -115,7 +113,7 @@ def maximize(
             curvature = _updated(curvature, change * free, (point.gradient - moved.gradient) * free)
         point = moved
         if not rough and problem.report(point.x, objective=point.value, gain=gain):
-            advice = STOPPED
+            advice = problem.advice(by_callback=True)
             break
         if exceeds(problem, point.x, ceiling):
             advice = RAN_AWAY
@@ -147,7 +145,9 @@ def _search(
     objective: Objective, point: Point, step: Array, gain: float, slack: float, tries: int = 25
 ) -> Point | None:
     """Backtrack along `step` until the objective rises enough."""
-    length = 1 / max(1.0, float((np.abs(step) / reach(objective.problem, point.x)).max(initial=0)))
+    length = 1 / max(
+        1.0, float((np.abs(step) / objective.problem.layout.reach(point.x)).max(initial=0))
+    )
     for _ in range(tries):
         trial = objective.evaluate(point.x + length * step, point, slack)
         shrink = 0.25
@@ -175,7 +175,7 @@ def _settle(objective: Objective, point: Point, curvature: Array, slack: float) 
         point = _exactly(objective, point)
     size = x**2 * np.abs(curvature.diagonal())
     for threshold in (max(1e-3, 100 * problem.tol), 10 * problem.tol):
-        edge = problem.layout._on_edge((size < threshold) & objective.free)
+        edge = problem.layout.on_edge((size < threshold) & objective.free)
         if x[edge].any():
             trial = objective.evaluate(np.where(edge, 0.0, x), point)
             if trial.is_finite and trial.value >= point.value - 10 * problem.tol - point.noise:
@@ -194,7 +194,7 @@ def _leave_saddle(objective: Objective, point: Point, curvature: Array) -> Point
     step = np.zeros(len(free))
     step[free] = directions[:, 0]
     step *= np.copysign(
-        1 / max(1.0, (np.abs(step) / reach(problem, point.x)).max()), step @ point.gradient
+        1 / max(1.0, (np.abs(step) / problem.layout.reach(point.x)).max()), step @ point.gradient
     )
     for length in 0.25 ** np.arange(6):
         trial = objective.evaluate(point.x + length * step, point)

@@ -8,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._utils.base import Array
-from ..laplace.first_order import Laplace
 from ..posing.problem import Problem
 from .objective import Objective, Optimum, Point
 from .optimize import maximize
-from .steps import STOPPED, interior, positive_inverse
+from .steps import positive_inverse
 
 _FEW_ROWS, _FEW_ROWS_PER_EFFECT = 100, 3
 _WELL_DETERMINED = 4.0  # a scale of this many standard errors
@@ -29,21 +28,29 @@ class _Start(NamedTuple):
     is_distant: bool = False  # so β must first settle at these scales
 
 
-def maximize_widely(objective: Laplace) -> Optimum:
+def maximize_widely(objective: Objective) -> Optimum:
     """`maximize`, and again from the other regions where a maximum can be.
 
     A maximum beats a search that did not converge, whatever their values: where h is not concave
     the approximation has poles, which are no estimates.
+
+    Examples
+    --------
+    >>> from skglmm.engine import Laplace
+    >>> from skglmm.testing import make_problem
+    >>> maximize_widely(Laplace(make_problem())).converged
+    True
     """
     problem, best = objective.problem, maximize(objective)
-    if best.advice == STOPPED or not problem.whole.factors or problem.max_iter < _LEAST_ITERATIONS:
+    stopped = problem.advice(by_callback=True)
+    if best.advice == stopped or not problem.whole.factors or problem.max_iter < _LEAST_ITERATIONS:
         return best
     for start in _other_starts(objective, best):
         point = _Scout(objective, best).climb(start)
         if point is None or (best.converged and point.value < best.point.value + _CLEAR_GAIN):
             continue
         other = maximize(objective, point)
-        if other.advice == STOPPED:
+        if other.advice == stopped:
             return other
         if other.converged and (not best.converged or other.point.value > best.point.value):
             best = other
@@ -52,8 +59,16 @@ def maximize_widely(objective: Laplace) -> Optimum:
     return best
 
 
-def rough_start(objective: Laplace) -> Point:
-    """Starting values for another method, near the highest maximum that a conflict allows."""
+def rough_start(objective: Objective) -> Point:
+    """Starting values for another method, near the highest maximum that a conflict allows.
+
+    Examples
+    --------
+    >>> from skglmm.engine import Laplace
+    >>> from skglmm.testing import make_problem
+    >>> rough_start(Laplace(make_problem())).is_finite
+    True
+    """
     best = maximize(objective, rough=True)
     for start in _conflict_starts(objective.problem, best.point.x):
         point = _Scout(objective, replace(best, converged=True)).climb(start)
@@ -67,7 +82,7 @@ class _Halt(Exception):
 
 
 class _Scout(Objective):
-    def __init__(self, inner: Laplace, known: Optimum) -> None:
+    def __init__(self, inner: Objective, known: Optimum) -> None:
         super().__init__(inner.problem)
         self._inner, self._known, self._budget = inner, known, _EVALUATIONS
         self._highest: Point | None = None
@@ -111,7 +126,7 @@ class _Scout(Objective):
         return self._inner.information(point)
 
 
-def _other_starts(objective: Laplace, first: Optimum) -> Iterator[_Start]:
+def _other_starts(objective: Objective, first: Optimum) -> Iterator[_Start]:
     problem, layout = objective.problem, objective.problem.layout
     if not first.converged:
         # It may have leapt over a maximum, which small variances approach from the safe side.
@@ -124,21 +139,20 @@ def _other_starts(objective: Laplace, first: Optimum) -> Iterator[_Start]:
 
 def _conflict_starts(problem: Problem, x: Array) -> Iterator[_Start]:
     """A factor's effects so large that only its groups' insides count, and then negligible."""
-    layout, diagonal = problem.layout, problem.layout.is_scale * problem._units
-    for index, share in enumerate(problem.within_shares):
-        if share is not None:
-            own = layout.is_covariance.copy()
-            own[own] = [factor == index for factor, _, _ in layout.entries]
-            for size in (3 / np.sqrt(share), 1 / 20):
-                yield _Start(np.where(own, size * diagonal, problem._lifted(x)), True)
+    for factor, share in enumerate(problem.within_shares):
+        for size in (3 / np.sqrt(share), 1 / 20) if share else ():
+            start = problem.layout.lifted(x)
+            for segment, span in problem.layout.covariances_of(factor):
+                start[span] = segment.scaled_start(size * segment.units[0])
+            yield _Start(start, is_distant=True)
 
 
 def _is_in_doubt(objective: Objective, optimum: Optimum) -> bool:
     """With few rows, or barely more than effects, a loose variance often has several maxima."""
     problem, x = objective.problem, optimum.point.x
-    if problem._total_weight >= max(_FEW_ROWS_PER_EFFECT * problem.whole.design.size, _FEW_ROWS):
+    if problem.total_weight >= max(_FEW_ROWS_PER_EFFECT * problem.whole.design.size, _FEW_ROWS):
         return False
-    covariance = positive_inverse(optimum.curvature, objective.free & interior(problem, x))
+    covariance = positive_inverse(optimum.curvature, objective.free & problem.layout.interior(x))
     return bool(
         (x**2 <= _WELL_DETERMINED**2 * covariance.diagonal())[problem.layout.is_scale].any()
     )
@@ -146,22 +160,19 @@ def _is_in_doubt(objective: Objective, optimum: Optimum) -> bool:
 
 def _nearby_starts(objective: Objective, x: Array) -> list[Array]:
     """Move the variation to within the groups or to between them, and turn the correlations."""
-    problem, layout = objective.problem, objective.problem.layout
-    units, entries = problem._units, slice(layout.n_fixed, layout.n_fixed + len(layout.entries))
-    found = max(units[entries][0], float(np.abs(x[entries]).max()))
-    is_shape = problem.family.dispersion_kind == "shape"
-    within, between = (
-        (4 * units[-1], units[-1] / 4) if is_shape else (2 * abs(x[-1]) + units[-1], units[-1] / 10)
-    )
-    regions = [(0.05 * units[entries][0], 0.0, within), (2 * found, 0.7, between)]
-    if layout.has_dispersion:
-        regions.append((0.6 * found, 0.0, within))
-    if not layout.is_scale[entries].all():
-        regions.append((2 * found, -0.7, between))
+    layout = objective.problem.layout
+    unit = layout.units[layout.is_covariance][0]
+    found = max(unit, *(np.abs(root).max() for root in layout.roots(x)))
+    regions = [(0.05 * unit, 0.0, True), (2 * found, 0.7, False)]
+    if layout.family_parameters:
+        regions.append((0.6 * found, 0.0, True))
+    if any(a != b for _, a, b in layout.components):
+        regions.append((2 * found, -0.7, False))
     starts = []
-    for scale, correlation, last in regions:
-        start = x.copy()
-        start[-1] = last  # the dispersion, unless the next line overwrites it
-        start[entries] = scale * np.where(layout.is_scale[entries], 1.0, correlation)
-        starts.append(start)
+    for scale, correlation, is_within in regions:
+        starts.append(start := x.copy())
+        for segment, span in layout.covariances:
+            start[span] = segment.scaled_start(scale, correlation)
+        for parameter, span in layout.family_parameters:
+            start[span] = parameter.extremes(x[span])[0 if is_within else 1]
     return starts

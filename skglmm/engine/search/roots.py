@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._utils.base import Array
 from .objective import Objective, Optimum, Point
-from .steps import HIGHEST_SCALE, RAN_AWAY, STOPPED, exceeds, first_point, positive_inverse, reach
+from .steps import HIGHEST_SCALE, RAN_AWAY, exceeds, first_point, positive_inverse
 
 _LARGE_MOVE = 0.1
 _MEMORY = 6
@@ -48,24 +48,26 @@ def solve_equations(objective: Objective, start: Array | Point | None = None) ->
             scoring = _Scoring(objective, point)
             step, gain = scoring.step(point)
         if problem.report(point.x, gain=gain):
-            advice = STOPPED
+            advice = problem.advice(by_callback=True)
             break
         if not np.isfinite(gain) or exceeds(problem, point.x, HIGHEST_SCALE):
             advice = RAN_AWAY
             break
         if gain < problem.tol / 10 and scoring.is_fresh:
             tiny = point.x**2 * np.abs(scoring.information.diagonal()) < 100 * problem.tol
-            tiny &= np.abs(point.x) < 0.1 * problem._units
+            tiny &= np.abs(point.x) < 0.1 * problem.layout.units
             # Zero solves every scale's equation, but counts only if the steps lead to it.
             repelled = tiny & problem.layout.is_scale & (step * point.x > 0.01 * point.x**2)
             if not (repelled.any() and restarts):
-                x = np.where(problem.layout._on_edge(tiny), 0.0, point.x + pace.damping * step)
+                x = np.where(problem.layout.on_edge(tiny), 0.0, point.x + pace.damping * step)
                 final = objective.evaluate(x, point)
                 return Optimum(final if final.is_finite else point, scoring.information, True)
-            point = first_point(objective, np.where(repelled, 0.1 * problem._units, point.x), 0.0)
+            point = first_point(
+                objective, np.where(repelled, 0.1 * problem.layout.units, point.x), 0.0
+            )
             scoring, restarts = _Scoring(objective, point), restarts - 1
             continue
-        step, is_rough = pace.choose(scoring, point, step, gain, reach(problem, point.x))
+        step, is_rough = pace.choose(scoring, point, step, gain, problem.layout.reach(point.x))
         if (moved := _feasible_move(objective, point, step)) is None:
             advice = _INFEASIBLE
             break

@@ -9,9 +9,6 @@ from ..._utils.base import Array
 from ..posing.problem import Problem
 from .objective import Objective, Point
 
-STOPPED = "A callback stopped it."
-
-
 RAN_AWAY = (
     "A variance grows without bound, so its equation has no root for these data. Simplify the "
     "random terms, let the family estimate a dispersion, or try method='la1' or method='mcem'."
@@ -20,16 +17,10 @@ HIGHEST_SCALE = 30.0
 
 
 def exceeds(problem: Problem, x: Array, ceiling: float) -> bool:
-    start = problem.layout.n_fixed
-    entries = x[start : start + len(problem.layout.entries)]
-    return ceiling < np.inf and problem.link.unitless and bool((np.abs(entries) > ceiling).any())
-
-
-def out_of_iterations(problem: Problem) -> str:
-    return (
-        f"It reached max_iter={problem.max_iter}. Raise max_iter, simplify the random terms, "
-        "or set alpha above 0."
-    )
+    """Whether, on a unitless link, an entry of some Λ is beyond the ceiling."""
+    if not (ceiling < np.inf and problem.link.unitless):
+        return False
+    return any(np.abs(root).max() > ceiling for root in problem.layout.roots(x))
 
 
 def first_point(objective: Objective, start: Array | Point | None, slack: float) -> Point:
@@ -38,7 +29,7 @@ def first_point(objective: Objective, start: Array | Point | None, slack: float)
     near = start if isinstance(start, Point) else None
     given = [] if start is None else [start.x if isinstance(start, Point) else start]
     # Where no start has exact modes, begin with rough ones: the fit then says how it ends.
-    for allowance, x in product((slack, np.inf), (*given, problem.start, *problem._spare_starts)):
+    for allowance, x in product((slack, np.inf), (*given, problem.start, *problem.spare_starts)):
         if given:
             x = np.where(objective.free | problem.layout.is_fixed, x, given[0])
         if (point := objective.evaluate(x, near, allowance)).is_finite:
@@ -50,16 +41,6 @@ def first_point(objective: Objective, start: Array | Point | None, slack: float)
     )
 
 
-def reach(problem: Problem, x: Array) -> Array:
-    """How far each parameter may move in one step."""
-    limits = np.abs(x) + 0.5 * problem._units
-    fixed = problem.layout.is_fixed
-    limits[fixed] = 4 + np.abs(x[fixed]) / 2 if problem.link.unitless else np.inf
-    if problem.family.dispersion_kind == "scale":
-        limits[-1] = 0.75 * abs(x[-1]) or problem._units[-1]
-    return limits
-
-
 def spectrum(matrix: Array) -> tuple[Array, Array]:
     """Eigenvalues after scaling to a unit diagonal, and directions v with v'Mv equal to them."""
     size = np.abs(matrix.diagonal())
@@ -69,7 +50,16 @@ def spectrum(matrix: Array) -> tuple[Array, Array]:
 
 
 def positive_inverse(matrix: Array, free: Array) -> Array:
-    """The inverse over the `free` parameters, with any negative curvature turned over."""
+    """The inverse over the `free` parameters, with any negative curvature turned over.
+
+    The others get zeros.
+
+    Examples
+    --------
+    >>> positive_inverse(np.diag([4.0, 1.0]), np.array([True, False]))
+    array([[0.25, 0.  ],
+           [0.  , 0.  ]])
+    """
     inverse = np.zeros(matrix.shape)
     if not free.any():
         return inverse
@@ -83,8 +73,3 @@ def positive_inverse(matrix: Array, free: Array) -> Array:
         values, directions = spectrum(part)
         inverse[block] = (directions / np.maximum(np.abs(values), 1e-12)) @ directions.T
     return inverse
-
-
-def interior(problem: Problem, x: Array) -> Array:
-    """The parameters that are not held on the edge of their range."""
-    return ~problem.layout._on_edge(x == 0)

@@ -2,9 +2,15 @@ from dataclasses import replace
 from numbers import Integral
 
 from ..._utils import limits
-from ...engine import Fit, Laplace, Objective, Point, Problem, maximize
-from ...engine.search.restarts import rough_start
-from ...engine.search.steps import STOPPED
+from ...engine import (
+    Fit,
+    Laplace,
+    Objective,
+    Point,
+    Problem,
+    maximize,
+    rough_start,
+)
 from ...exceptions import ApproximationWarning
 from ..base import Method
 from .quadrature import Quadrature
@@ -41,7 +47,7 @@ class GHQ(Method):
     def fit(self, problem: Problem) -> Fit:
         ladder = self._ladder(problem)
         start = rough_start(Laplace(problem))
-        point, optimum = replace(start, x=problem._lifted(start.x)), None
+        point, optimum = replace(start, x=problem.layout.lifted(start.x)), None
         while True:
             enough, change = _enough_points(problem, point, ladder)
             if optimum is not None and enough == ladder[0]:
@@ -49,7 +55,7 @@ class GHQ(Method):
             ladder = ladder[ladder.index(enough) :]
             optimum = maximize(Quadrature(problem, enough), point)
             point = optimum.point
-            if optimum.advice == STOPPED:
+            if optimum.advice == problem.advice(by_callback=True):
                 break
         fit = Fit.from_optimum(problem, optimum)
         fit.diagnostics["n_points"] = enough

@@ -8,15 +8,16 @@ import numpy as np
 from scipy.special import roots_hermitenorm
 
 from ..._utils.base import Array
-from ..._utils.threads import parallel_map
-from ...engine.laplace.first_order import Laplace
-from ...engine.laplace.gradient import pull_on_modes, total_gradient
-from ...engine.laplace.modes import Modes
-from ...engine.posing.problem import Problem
-from ...engine.posing.scaling import weighted_gram
-from ...engine.search.objective import Point
-from ...engine.search.steps import HIGHEST_SCALE
-from ...linalg import stacks
+from ...engine import (
+    Laplace,
+    Modes,
+    Point,
+    Problem,
+    SecondOrder,
+    parallel_map,
+    stacks,
+    weighted_gram,
+)
 
 _SLAB_CELLS = 2**16
 
@@ -38,7 +39,7 @@ class Quadrature(Laplace):
     The gradient is exact for any number of points, since it follows û and R as they move.
     """
 
-    _ceiling = HIGHEST_SCALE
+    largest_scale = SecondOrder.largest_scale
 
     def __init__(self, problem: Problem, n_points: int) -> None:
         super().__init__(problem)
@@ -81,13 +82,14 @@ class Quadrature(Laplace):
 
         return np.concatenate(parallel_map(log_mass, self.modes(near.x, near)))
 
-    def _block_terms(self, modes: Modes) -> tuple[float, Array]:
+    def block_terms(self, modes: Modes) -> tuple[float, Array]:
         if self._is_trivial:
-            return super()._block_terms(modes)
+            return super().block_terms(modes)
         block, setting, layout = modes.block, modes.setting, self.problem.layout
         factor, (root,) = block.factors[0], setting.roots
         k, q = factor.n_effects, factor.n_levels
-        total, residual, in_dispersion = np.zeros(q), np.zeros(len(block.y)), np.zeros(q)
+        total, residual = np.zeros(q), np.zeros(len(block.y))
+        in_family = {parameter.name: np.zeros(q) for parameter, _ in layout.family_parameters}
         force, twist, in_root = np.zeros((k, q)), np.zeros((k, k, q)), np.zeros((k, k, q))
         for slab in self._slabs(modes, 1):
             total += slab.mass.sum(0)
@@ -102,55 +104,40 @@ class Quadrature(Laplace):
             if not setting.prior.is_normal:
                 slope = setting.prior.scale_slopes(block.design, setting.roots, slab.u[:, 0])[0]
                 in_root[0, 0] += np.where(slab.mass > 0, slope * slab.mass, 0.0).sum(0)
-            if layout.has_dispersion:
-                slope = factor.sum(
-                    setting.likelihood.dispersion_slopes(block, slab.eta, setting.dispersion, 0)[0]
+            slopes = setting.likelihood.parameter_slopes(block, slab.eta, setting.dispersion, 0)
+            for name, (slope,) in slopes.items():
+                in_family[name] += np.where(slab.mass > 0, factor.sum(slope) * slab.mass, 0.0).sum(
+                    0
                 )
-                in_dispersion += np.where(slab.mass > 0, slope * slab.mass, 0.0).sum(0)
         share, self._masses[modes] = 1 / total, total
         residual *= factor.gather(share)
-        gradient = layout.pack(
-            block.x @ residual,
-            [in_root @ share],
-            float(in_dispersion @ share) * layout.dispersion_slope(setting.x),
-        )
+        family = {name: slope @ share for name, slope in in_family.items()}
+        gradient = layout.gradient(setting.x, block.x @ residual, [in_root @ share], family)
         # Back through the Cholesky factor R: the value changes by -½ tr(K dD).
         whitener = modes.factor.whitener
         turn = stacks.product(twist * share, stacks.transposed(whitener)) + np.eye(k)[..., None]
         turn = turn * np.tri(k)[..., None] + stacks.transposed(turn) * np.tri(k, k=-1).T[..., None]
-        leverage = modes.factor.leverage_of(
-            stacks.product(stacks.product(stacks.transposed(whitener), turn), whitener)
-        )
-        # The centre's force includes h's own score, which the adjoint adds as the last step.
-        score = (
-            block.design.scale(setting.roots, modes.level_scores, transpose=True) + modes.prior[1]
-        )
-        pull = pull_on_modes(modes, leverage, (force * share).ravel() - score)
-        value = (
-            modes.h
-            + modes.decrement / 2
-            - modes.factor.log_det() / 2
-            + np.log(total).sum()
-            + pull.correction
-        )
-        return value, gradient + total_gradient(modes, leverage, pull, include_h=False)
+        blocks = stacks.product(stacks.product(stacks.transposed(whitener), turn), whitener)
+        correction, followed = self.follow_modes(modes, blocks, (force * share).ravel())
+        laplace = modes.h + modes.decrement / 2 - modes.factor.log_det() / 2
+        return laplace + np.log(total).sum() + correction, gradient + followed
 
     def evaluate(self, x: Array, near: Point | None = None, slack: float = 0.0) -> Point:
         return super().evaluate(x, near, min(slack, 1e-8))
 
-    def _fixed_hessian(self, point: Point, guess: Array) -> Array | None:
+    def fixed_hessian(self, point: Point, guess: Array) -> Array | None:
         """Louis's identity, where a difference confirms that the rule is fine enough for it."""
         if self._is_trivial:
-            return super()._fixed_hessian(point, guess)
+            return super().fixed_hessian(point, guess)
         fixed = self.problem.layout.is_fixed
         if fixed.sum() <= 3:
             return None
         louis = np.asarray(sum(parallel_map(self._louis, point.state)))
-        step = self._steps(point.x, guess) * fixed
+        step = self.difference_steps(point.x, guess) * fixed
         seen = (
             point.gradient
             - self.evaluate(point.x + step, point).gradient
-            - self.problem._ridge * step
+            - self.problem.ridge * step
         )[fixed]
         error = seen - louis @ step[fixed]
         coarse = np.flatnonzero(~(np.abs(error) < 2e-4 * louis.diagonal() * step[fixed]))

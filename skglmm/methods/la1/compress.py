@@ -1,15 +1,15 @@
 """A linear mixed model depends on its rows only through their cross-products."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..._utils.base import Array
-from ..._utils.threads import parallel_map
-from ...engine.posing.block import Block
-from ...engine.posing.problem import Problem
-from ...linalg import stacks
-from ...linalg.design import Factor
+from ...engine import (
+    Block,
+    Factor,
+    Problem,
+    parallel_map,
+    stacks,
+)
 
 _LEAST_ROWS = 2000
 
@@ -63,10 +63,12 @@ def compressed(problem: Problem) -> Problem:
     data = np.hstack([projected, scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))])
     factor = _Stacked(lower, width)
     # Each new row stands for `weight` old ones in the normalising constant, and for one in the fit.
-    weight = problem._total_weight / n
-    block = Block(data[:-1], data[-1], 1 / weight, weight, 0.0, [factor])
-    constant = (whole.total(np.log(whole.size)) + problem._total_weight * np.log(weight)) / 2
-    return replace(problem, whole=block, _component_starts=np.zeros(1, int), _log_constant=constant)
+    weight = problem.total_weight / n
+    block = Block(
+        x=data[:-1], y=data[-1], size=1 / weight, weight=weight, offset=0.0, factors=[factor]
+    )
+    constant = (whole.total(np.log(whole.size)) + problem.total_weight * np.log(weight)) / 2
+    return problem.as_one_block(block, constant)
 
 
 def _cross_products(block: Block) -> tuple[Array, Array, Array]:

@@ -1,5 +1,11 @@
-from ...engine import Fit, Laplace, Objective, Problem, RowLikelihood
-from ...engine.laplace.restricted import maximize_laplace
+from ...engine import (
+    Fit,
+    Laplace,
+    Objective,
+    Problem,
+    RowLikelihood,
+    maximize_laplace,
+)
 from ..base import Method
 from .compress import compressed
 
@@ -34,7 +40,7 @@ class LA1(Method):
             raise ValueError(
                 f"LA1's solver must be 'auto', 'exact' or 'iterative'; got {self.solver!r}."
             )
-        return compressed(problem._with_solver(self.solver))
+        return compressed(problem.with_solver(self.solver))
 
     def fit(self, problem: Problem) -> Fit:
         problem = self._prepared(problem)

@@ -3,8 +3,10 @@
 import numpy as np
 
 from ..._utils.base import Array
-from ...linalg import stacks
-from ...linalg.design import Factor
+from ...engine import (
+    Factor,
+    stacks,
+)
 from .target import Target
 
 _PROPOSAL_DF = 6.0
@@ -16,9 +18,7 @@ class _TermProposal:
     def __init__(self, target: Target, index: int) -> None:
         term = target.problem.layout.terms[index]
         whole = target.block.factors[term.factor]
-        self.factor = Factor(
-            whole.codes, whole.n_levels, whole.columns[term.span], whole._is_sorted
-        )
+        self.factor = Factor(whole.codes, whole.n_levels, whole.columns[term.span], whole.is_sorted)
         self.root = target.modes.setting.roots[term.factor][term.span, term.span]
         curvature = stacks.sandwich(self.root.T, self.factor.gram(target.weights))
         values, vectors = np.linalg.eigh(curvature.transpose(2, 0, 1))
@@ -59,7 +59,7 @@ class Chains:
             self._update_jointly(precision, adapt)
         if mixture.is_shared:
             for law, term in zip(mixture.laws, terms, strict=True):
-                self._rescale(law._df, *term)
+                self._rescale(law.degrees, *term)
         return float(np.mean(accepted))
 
     def _accept(self, log_ratio: Array) -> Array:

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._utils.base import Array
-from ..._utils.threads import parallel_map
+from ...engine import (
+    parallel_map,
+)
 from .chains import Chains
 from .target import Target
 
@@ -71,13 +73,13 @@ class Sampler:
         q = float(np.mean([team[1] for sweep in records for team in sweep]))
         acceptance = float(np.mean([team[0] for sweep in records for team in sweep]))
         return Expectation(
-            q,
-            scores.mean((0, 1)),
-            noise,
-            complete - missing,
-            acceptance,
-            draws,
-            sweeps * self._n_chains,
+            q=q,
+            score=scores.mean((0, 1)),
+            score_noise=noise,
+            information=complete - missing,
+            acceptance=acceptance,
+            draws=draws,
+            size=sweeps * self._n_chains,
         )
 
 
@@ -85,7 +87,7 @@ def _complete_information(target: Target, draws: Array, sweeps: int) -> Array:
     """Minus the Hessian of Q, by differences of the score on enough of the draws."""
     problem, x = target.problem, target.x
     wanted = max(1, sweeps // len(x))
-    steps = 1e-5 * problem._sizes(x)
+    steps = 1e-5 * problem.layout.sizes(x)
 
     def at(u: Array) -> Array:
         base = target.scores(u)[1].mean(0)

@@ -6,8 +6,7 @@ import numpy as np
 from scipy import special, stats
 
 from ..._utils.base import Array
-from ...calculus.special import LOG_2PI
-from .target import Target, log_t_density
+from .target import LOG_2PI, Target, log_t_density
 
 _BATCH_CELLS = 2**17
 _SCALE_POINTS = 64
@@ -80,7 +79,7 @@ def _shared_precisions(
     proposal = stats.norm(seen.mean(0), 1.4 * seen.std(0))
     uniform = stats.qmc.Sobol(len(mixture.laws), scramble=False).random(_SCALE_POINTS)
     logs = proposal.ppf(uniform + 0.5 / _SCALE_POINTS)
-    half = np.array([law._df / 2 for law in mixture.laws])
+    half = np.array([law.degrees / 2 for law in mixture.laws])
     log_masses = (
         stats.gamma.logpdf(np.exp(logs), half, scale=1 / half) + logs - proposal.logpdf(logs)
     ).sum(1)

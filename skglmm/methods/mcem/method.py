@@ -1,5 +1,4 @@
 from collections.abc import Mapping
-from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -7,10 +6,14 @@ import numpy as np
 from sklearn.utils import check_scalar
 
 from ..._utils.base import Array
-from ...engine import Fit, Laplace, Problem, maximize
-from ...engine.posing.natural import Natural
-from ...engine.search.restarts import rough_start
-from ...engine.search.steps import STOPPED, interior, out_of_iterations, positive_inverse
+from ...engine import (
+    Fit,
+    Laplace,
+    Problem,
+    maximize,
+    positive_inverse,
+    rough_start,
+)
 from ...exceptions import ApproximationWarning
 from ..base import Method
 from .expectation import Expectation, Sampler
@@ -75,8 +78,8 @@ class MCEM(Method):
         if not problem.whole.factors:
             # Nothing is missing, so Q is the log-likelihood and one M-step ends the algorithm.
             return Fit.from_optimum(problem, maximize(Laplace(problem)))
-        problem = replace(problem, _component_starts=np.zeros(1, int))
-        target = Target(problem, problem._lifted(self._start(problem)))
+        problem = problem.as_one_block()
+        target = Target(problem, problem.layout.lifted(self._start(problem)))
         first = max(self.n_samples, (problem.previous or {}).get("sample_size", 0))
         sampler = Sampler(target, problem.rng)
         schedule = Schedule(first, self.max_samples, self.mc_tol)
@@ -92,9 +95,11 @@ class MCEM(Method):
                 mc_error=step.noise,
                 step=step.length,
             )
-            if (advice := STOPPED if stopped else schedule.advance(step)) is not None:
+            if (
+                advice := problem.advice(by_callback=True) if stopped else schedule.advance(step)
+            ) is not None:
                 return _finish(drawn_from, target, expectation, advice)
-        return _finish(drawn_from, target, expectation, out_of_iterations(problem))
+        return _finish(drawn_from, target, expectation, problem.advice(by_callback=False))
 
     def _start(self, problem: Problem) -> Array:
         if problem.previous is not None:
@@ -102,12 +107,12 @@ class MCEM(Method):
         laplace = rough_start(Laplace(problem)).x
         if self.start is None:
             return laplace
-        natural = Natural(problem._scaling, problem.layout, problem.laws)
-        values = natural.values(laplace)
+        layout = problem.layout
+        values, reported = layout.values(laplace), layout.reported_spans
         spans = {
-            "fixed": slice(natural.n_coefficients),
-            "variances": natural.component_span,
-            "dispersion": slice(natural.component_span.stop, None),
+            "fixed": reported["fixed"],
+            "variances": layout.component_span,
+            "dispersion": reported.get("dispersion", slice(0)),
         }
         for key, given in dict(self.start).items():
             if (
@@ -121,7 +126,7 @@ class MCEM(Method):
                     f"{key!r}: {given!r}."
                 )
             values[spans[key]] = given
-        return natural.parameters(values)
+        return layout.parameters(values)
 
 
 def _moved(target: Target, step: Array) -> Target:
@@ -137,20 +142,25 @@ def _moved(target: Target, step: Array) -> Target:
 def _finish(drawn_from: Target, target: Target, expectation: Expectation, advice: str) -> Fit:
     problem = target.problem
     # A scale within a tenth of a standard error of zero cannot be told from it.
-    edge = problem.layout._on_edge(target.x**2 * np.abs(expectation.information.diagonal()) < 0.01)
+    edge = problem.layout.on_edge(target.x**2 * np.abs(expectation.information.diagonal()) < 0.01)
     if edge.any() and not advice:
         target = _moved(target, -target.x * edge)
-    covariance = positive_inverse(expectation.information, interior(problem, target.x))
+    covariance = positive_inverse(expectation.information, problem.layout.interior(target.x))
     draws = expectation.draws + (target.modes.u - drawn_from.modes.u)
     estimate = log_likelihood(target, draws.reshape(-1, draws.shape[-1]), problem.rng)
     kept = draws[: max(1, _KEPT_DRAWS // draws.shape[1])]
     fit = Fit(
-        target.x, covariance, estimate.value, not advice, advice, [target.modes],
+        parameters=target.x,
+        covariance=covariance,
+        log_likelihood=estimate.value,
+        converged=not advice,
+        advice=advice,
+        modes=[target.modes],
         log_likelihood_error=estimate.error,
         monte_carlo_covariance=covariance @ expectation.score_noise @ covariance,
         draws=kept,
         diagnostics={"sample_size": expectation.size, "acceptance_rate": expectation.acceptance},
-    )  # fmt: skip
+    )
     if estimate.error > 0.5 or estimate.effective_size < 50:
         fit.notices.append(
             ApproximationWarning(

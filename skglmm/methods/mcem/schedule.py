@@ -3,9 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ..._utils.base import Array
-from ...engine.search.steps import positive_inverse, reach, spectrum
+from ...engine import (
+    positive_inverse,
+)
 from .expectation import Expectation
 from .target import Target
 
@@ -28,8 +31,10 @@ def newton_step(target: Target, expectation: Expectation) -> Step:
     change = covariance @ expectation.score
     length = float((np.abs(change) / errors).max())
     # Far from the optimum, or on a small sample, the curvature is not to be trusted far.
-    change /= max(1.0, length / 10, 2 * (np.abs(change) / reach(target.problem, target.x)).max())
-    is_concave = bool(spectrum(expectation.information)[0][0] > 0)
+    change /= max(
+        1.0, length / 10, 2 * (np.abs(change) / target.problem.layout.reach(target.x)).max()
+    )
+    is_concave = not lapack.dpotrf(expectation.information)[1]
     return Step(change, length, float((noise / errors).max()), is_concave)
 
 

@@ -1,22 +1,27 @@
 """The law of the standardised effects given the data, with its Laplace approximation."""
 
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
 
 from ..._utils.base import Array, Numeric
 from ..._utils.cache import cached_property
-from ...calculus.special import LOG_2PI
 from ...distributions import StudentT
-from ...engine.laplace.first_order import Laplace
-from ...engine.laplace.gradient import sensitivity
-from ...engine.laplace.likelihood import RowLikelihood
-from ...engine.laplace.modes import Modes
-from ...engine.laplace.prior import NormalPrior
-from ...engine.posing.problem import Problem
-from ...engine.search.objective import Point
-from ...linalg.factorization import LevelFactorization
+from ...engine import (
+    Laplace,
+    Modes,
+    Point,
+    Prior,
+    Problem,
+    RowLikelihood,
+)
+
+if TYPE_CHECKING:
+    from ...linalg.factorization import LevelFactorization
+
+LOG_2PI = float(np.log(2 * np.pi))
 
 
 class Mixture:
@@ -36,7 +41,7 @@ class Mixture:
         """For each t term: df, and the dimension and squared length of each t vector."""
         for law, part in zip(self.laws, self.by_term(u), strict=True):
             squares = (part**2).sum((-2, -1) if law.shared_scale else -2, keepdims=True)
-            yield law._df, part.shape[-2] * (part.shape[-1] if law.shared_scale else 1), squares
+            yield law.degrees, part.shape[-2] * (part.shape[-1] if law.shared_scale else 1), squares
 
     def precision(self, u: Array, rng: np.random.Generator | None = None) -> Array:
         """Each effect's precision given u: a draw, or without `rng` its expectation."""
@@ -77,13 +82,12 @@ class Target:
     def __init__(self, problem: Problem, x: Array, near: "Target | None" = None) -> None:
         self.problem, self.block, self.x = problem, problem.whole, x
         self.mixture, self.likelihood = Mixture(problem), RowLikelihood(problem)
-        self._laplace = Laplace(problem, self.likelihood)
         self.modes: Modes = self._find_modes(near.modes if near else None)
 
     def _find_modes(self, modes: Modes | None) -> Modes:
         precision = self.mixture.precision(modes.u) if modes else np.ones(self.block.design.size)
         for _ in range(200):
-            self._laplace._prior = NormalPrior(precision)
+            self._laplace = Laplace(self.problem, self.likelihood, Prior(precision))
             (modes,) = self._laplace.modes(
                 self.x, None if modes is None else Point(self.x, 0, self.x, [modes])
             )
@@ -99,7 +103,7 @@ class Target:
         return np.maximum(-self.modes.rows[2], 0)
 
     @cached_property
-    def factor(self) -> LevelFactorization:
+    def factor(self) -> "LevelFactorization":
         return self.block.solver.factor(
             self.modes.setting.roots, self.weights, -self.modes.prior[2]
         )
@@ -134,11 +138,11 @@ class Target:
         stretch, near = np.zeros((layout.size, design.size)), Point(self.x, 0, self.x, [self.modes])
         for index in range(layout.n_fixed, layout.size):
             moved = self.x.copy()
-            moved[index] += (step := 1e-4 * self.problem._sizes(self.x)[index])
+            moved[index] += (step := 1e-4 * self.problem.layout.sizes(self.x)[index])
             stretch[index] = (
                 log_spread(self._laplace.modes(moved, near)[0]) - log_spread(self.modes)
             ) / step
-        return sensitivity(self.modes), stretch
+        return self._laplace.sensitivity(self.modes), stretch
 
     def scores(self, u: Array, change: Array | None = None) -> tuple[Array, Array]:
         """Each draw's complete-data log-likelihood and score, at x or at x + change."""
@@ -153,13 +157,11 @@ class Target:
         constant, constant_slope = self.likelihood.constant(dispersion)
         level_scores = design.transposed_dot(score)
         sums, effects = design.split(level_scores), design.split(u)
-        direct = [
-            (sums[f][:, row] * effects[f][:, column]).sum(-1) for f, row, column in layout.entries
-        ]
-        if layout.has_dispersion:
-            slope = self.likelihood.dispersion_slopes(block, eta, dispersion, 0)[0].sum(-1)
-            direct.append((slope + constant_slope) * layout.dispersion_slope(x))
+        in_roots = [own @ other.swapaxes(1, 2) for own, other in zip(sums, effects, strict=True)]
+        slopes = self.likelihood.parameter_slopes(block, eta, dispersion, 0)
+        in_family = {name: slope.sum(-1) for name, (slope,) in slopes.items()}
         force = design.scale(roots, level_scores, transpose=True) - self.mixture.precision(u) * u
-        scores = np.column_stack([score @ block.x.T, *direct])
+        scores = layout.gradient(x, score @ block.x.T, in_roots, in_family)
+        scores += layout.gradient(x, family={"dispersion": constant_slope})
         scores += force @ shift.T + (force * deviation + 1) @ stretch.T - self.problem.penalty(x)[1]
         return value.sum(-1) + constant + self.mixture.log_density(u).sum(-1), scores

@@ -8,10 +8,12 @@ from scipy import special
 
 from ..._utils import limits
 from ..._utils.base import Array, Numeric
-from ...calculus.taylor import derivatives
-from ...engine.posing.block import Block
-from ...linalg.batches import Members, size_classes
-from ...linalg.design import Factor
+from ...engine import (
+    Block,
+    Factor,
+    Members,
+    derivatives,
+)
 from ...links import Link
 
 _MOST_DENSE_ROWS = 60
@@ -239,4 +241,4 @@ def is_rank_one(block: Block, link: Link) -> bool:
 
 def dense_batches(block: Block) -> list[tuple[Array, Array]]:
     members = Members(block.design.row_components)
-    return [members.padded(components) for components in size_classes(members.sizes)]
+    return [members.padded(components) for components in Members.batches(members.sizes)]

@@ -2,10 +2,16 @@ import numpy as np
 
 from ..._utils import limits
 from ..._utils.base import Array
-from ...calculus.taylor import derivatives
-from ...engine import Fit, Laplace, Optimum, Problem, RowLikelihood, solve_equations
-from ...engine.laplace.quasi import has_quasi_density
-from ...engine.search.restarts import rough_start
+from ...engine import (
+    ExtendedQuasiLikelihood,
+    Fit,
+    Laplace,
+    Optimum,
+    Problem,
+    derivatives,
+    rough_start,
+    solve_equations,
+)
 from ..base import Method
 from .marginal import has_one_effect
 from .pseudo import PseudoLikelihood
@@ -50,10 +56,9 @@ class QLPL(Method):
         _check(problem)
         equations = PseudoLikelihood(problem, self.total_derivative)
         start = problem.start
-        if has_quasi_density(problem):
-            quasi = RowLikelihood(problem, problem.family.log_quasi_density)
+        if (quasi := ExtendedQuasiLikelihood(problem)).exists:
             start = rough_start(Laplace(problem, quasi)).x
-        root = solve_equations(equations, problem._lifted(start))
+        root = solve_equations(equations, problem.layout.lifted(start))
         if _loses_scale(problem, start, root.point.x):
             # No effects can be predicted from a zero dispersion, so the start is what is left.
             point = equations.evaluate(start)

@@ -6,12 +6,15 @@ from typing import TypeVar
 import numpy as np
 
 from ..._utils.base import Array, Numeric
-from ..._utils.threads import parallel_map
-from ...calculus.taylor import derivatives
-from ...engine.posing.block import Block
-from ...engine.posing.problem import Problem
-from ...engine.search.objective import Objective, Point
-from ...engine.search.steps import positive_inverse
+from ...engine import (
+    Block,
+    Objective,
+    Point,
+    Problem,
+    derivatives,
+    parallel_map,
+    positive_inverse,
+)
 from .marginal import covariance_form, dense_batches, is_rank_one, marginal_mean, own_variance
 
 Result = TypeVar("Result")
@@ -45,7 +48,7 @@ class Moments:
         self._changes, self._own_changes = [], []
         for index in range(layout.n_fixed, layout.size):
             step = np.zeros(layout.size)
-            step[index] = 1e-4 * problem._sizes(x)[index]
+            step[index] = 1e-4 * problem.layout.sizes(x)[index]
             owns = [own_variance(block, layout.roots(at)) for at in (x + step, x - step)]
             means = [self._mean] * 2
             if total:
@@ -173,14 +176,12 @@ class PseudoLikelihood(Objective):
         equations = sum((part for part, _ in parts), -problem.penalty(x)[1])
         if problem.reml and np.isfinite(equations).all():
             information, *changes = np.asarray(sum(part for _, part in parts))
-            covariance = positive_inverse(
-                information + np.diag(problem._ridge[fixed]), fixed[fixed]
-            )
+            covariance = positive_inverse(information + np.diag(problem.ridge[fixed]), fixed[fixed])
             equations[~fixed] += [(covariance * change).sum() / 2 for change in changes]
         return Point(x, 0.0, equations)
 
     def information(self, point: Point) -> Array:
-        bend = self.problem.layout._bend(point.x, point.gradient, absolute=True)
+        bend = self.problem.layout.bend(point.x, point.gradient, absolute=True)
         return sum(
-            self.over_batches(point.x, Moments.information), bend + np.diag(self.problem._ridge)
+            self.over_batches(point.x, Moments.information), bend + np.diag(self.problem.ridge)
         )

@@ -3,9 +3,11 @@
 import numpy as np
 
 from ..._utils.base import Array, Numeric
-from ...engine.posing.block import Block, rows_of
-from ...engine.search.objective import Optimum
-from ...engine.search.steps import interior, positive_inverse
+from ...engine import (
+    Block,
+    Optimum,
+    positive_inverse,
+)
 from ...families import Family
 from .pseudo import Moments, PseudoLikelihood
 
@@ -15,7 +17,7 @@ _SIMULATED_CELLS = 2**20
 
 def sandwich(equations: PseudoLikelihood, root: Optimum) -> Array:
     problem, point = equations.problem, root.point
-    free = interior(problem, point.x)
+    free = problem.layout.interior(point.x)
     if not problem.whole.factors or not root.converged:
         lower = np.tril(root.curvature)
         return positive_inverse(lower + np.tril(lower, -1).T, free)
@@ -30,7 +32,7 @@ def sandwich(equations: PseudoLikelihood, root: Optimum) -> Array:
     else:
         middle = _simulated_middle(equations, root)
     block = np.ix_(free, free)
-    jacobian = equations._differences(point, root.curvature, free)[block]
+    jacobian = equations.differences(point, root.curvature, free)[block]
     scale = np.maximum(np.abs(jacobian.diagonal()), 1e-300) ** -0.5
     bread = np.linalg.pinv(jacobian * np.outer(scale, scale)) * np.outer(scale, scale)
     covariance = np.zeros(middle.shape)
@@ -55,7 +57,10 @@ def _simulated_middle(equations: PseudoLikelihood, root: Optimum) -> Array:
             [],
         )
         effect_ranks, order = _canonical_order(block, eta)
-        ranks, size = np.argsort(order), rows_of(block.size * block.weight, order)
+        ranks, size = (
+            np.argsort(order),
+            np.broadcast_to(block.size * block.weight, order.shape)[order],
+        )
         for start in range(0, n_draws, height):
             u = rng.standard_normal((min(height, n_draws - start), block.design.size))[
                 :, effect_ranks
@@ -75,7 +80,7 @@ def _simulated_middle(equations: PseudoLikelihood, root: Optimum) -> Array:
     middle = np.atleast_2d(np.cov(sum(equations.over_batches(x, simulate)), rowvar=False))
     # The block for β is known exactly: keep only the simulated regression of the rest on it.
     p = layout.n_fixed
-    exact = root.curvature[:p, :p] - np.diag(problem._ridge[:p])
+    exact = root.curvature[:p, :p] - np.diag(problem.ridge[:p])
     slopes = np.vstack(
         [np.eye(p), middle[p:, :p] @ positive_inverse(middle[:p, :p], np.ones(p, bool))]
     )
@@ -86,7 +91,7 @@ def _draw(
     family: Family, mean: Array, dispersion: float, size: Numeric, rng: np.random.Generator
 ) -> Array:
     """From the family; where it cannot draw, from the normal law with its variance."""
-    if family._defines("sample") and dispersion >= 0:
+    if family.defines("sample") and dispersion >= 0:
         return family.sample(mean, dispersion, size, rng)
     return rng.normal(mean, np.sqrt(np.maximum(family.variance(mean, dispersion, size), 0)))
 

@@ -1,0 +1,79 @@
+"""Structures whose parameters are entries of the Cholesky factor."""
+
+from functools import cache
+
+import numpy as np
+
+from .._utils.base import Array
+from ..linalg import stacks
+from .base import Covariance
+
+
+@cache
+def _entries(k: int, is_full: bool) -> tuple[Array, Array]:
+    columns, rows = np.triu_indices(k) if is_full else np.diag_indices(k)
+    return rows, columns
+
+
+class _Triangular(Covariance):
+    _is_full: bool
+
+    def start(self, scales: Array, correlation: float = 0.0) -> Array:
+        rows, columns = _entries(len(scales), self._is_full)
+        return scales[rows] * np.where(rows == columns, 1.0, correlation)
+
+    def root(self, theta: Array, k: int) -> Array:
+        root = np.zeros((k, k))
+        root[_entries(k, self._is_full)] = theta
+        return root
+
+    def root_slopes(self, theta: Array, k: int) -> Array:
+        slopes = np.zeros((len(theta), k, k))
+        slopes[np.arange(len(theta)), *_entries(k, self._is_full)] = 1.0
+        return slopes
+
+    def pull(self, theta: Array, gradient: Array) -> Array:
+        return gradient[..., *_entries(gradient.shape[-1], self._is_full)]
+
+    def heads(self, k: int) -> Array:
+        rows, columns = _entries(k, self._is_full)
+        return np.flatnonzero(rows == columns)[columns]
+
+    def bend(self, theta: Array, gradient: Array, k: int, absolute: bool) -> Array:
+        if len(theta) == k:
+            slopes = np.divide(gradient, theta, out=np.zeros(k), where=theta != 0)
+            return np.diag(np.abs(slopes) if absolute else slopes)
+        # The gradient is the lower triangle of G Λ, for a symmetric G to be recovered.
+        (rows, columns), units = _entries(k, True), self.root_slopes(theta, k)
+        units = np.maximum(units, units.swapaxes(1, 2))
+        system = (units @ self.root(theta, k))[:, rows, columns].T
+        slopes = np.tensordot(np.linalg.lstsq(system, gradient, rcond=1e-12)[0], units, 1)
+        if absolute:
+            values, vectors = np.linalg.eigh(slopes)
+            slopes = (vectors * np.abs(values)) @ vectors.T
+        return slopes[np.ix_(rows, rows)] * (columns[:, None] == columns)
+
+    def reported(self, k: int) -> list[tuple[int, int]]:
+        pairs = [(a, b) for a in range(k) for b in range(a + 1, k)] if self._is_full else []
+        return [(a, a) for a in range(k)] + pairs
+
+    def parameters(self, covariance: Array) -> Array:
+        root = stacks.cholesky(covariance[..., None], negligible=1e-10)[..., 0]
+        return root[_entries(len(root), self._is_full)]
+
+
+class Unstructured(_Triangular):
+    """Any covariance: `(x | g)`. θ is Λ's lower triangle, by column."""
+
+    name = "us"
+    allows_centring = _is_full = True
+
+
+class Diagonal(_Triangular):
+    """Independent effects: `(x || g)`. θ holds their standard deviations."""
+
+    name = "diag"
+    _is_full = False
+
+    def independent_sizes(self, k: int) -> list[int]:
+        return [1] * k

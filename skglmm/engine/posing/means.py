@@ -1,0 +1,34 @@
+"""Means near the responses, and the GLM weights at them: what starts are made from."""
+
+import numpy as np
+
+from ..._utils.base import Array, Numeric
+from ...calculus.taylor import derivatives
+from ...families import Family
+from ...links import Link, Log
+
+
+def interior_mean(family: Family, link: Link, y: Array, size: Numeric, average: float) -> Array:
+    """A mean near each y that both the family and the link admit."""
+    low = max(family.mean_range[0], link.mean_range[0])
+    high = min(family.mean_range[1], link.mean_range[1])
+    if np.isfinite(low) and np.isfinite(high):
+        margin = 1e-3 * (high - low)
+        return (np.clip(y, low, high) + np.clip(average, low + margin, high - margin)) / 2
+    if family.includes_edges:
+        return y + np.minimum(0.5 / size, (average - low) / 2 or 0.1)
+    if low > family.mean_range[0]:
+        return np.maximum(
+            y, low + (0.5 * np.quantile(np.abs(y - low), 0.2) or 1e-3 * abs(average) or 0.1)
+        )
+    if not np.isfinite(link.link(y)).all():
+        return np.where(y == 0, average or 1.0, y)
+    return y
+
+
+def working_weights(
+    family: Family, link: Link, mean: Array, size: Numeric, dispersion: float = 1.0
+) -> Array:
+    """The GLM weights at these means."""
+    slope = mean if type(link) is Log else derivatives(link.inverse, link.link(mean), 1)[1]
+    return slope**2 / family.variance(mean, dispersion, size)

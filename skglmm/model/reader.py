@@ -1,0 +1,36 @@
+"""What an analysis needs of a fitted estimator: its model, and its way of reading rows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from ..formula.response import Encoder, Response
+from ..tables.table import Table
+from .fitted import Model
+from .prediction import Prediction
+
+
+@dataclass
+class Reader:
+    model: Model
+    table: Callable[[Any], Table]
+    encode: Encoder | None
+    handle_unknown: str
+
+    @staticmethod
+    def of(estimator: Any) -> "Reader":
+        if not hasattr(type(estimator), "__skglmm_reader__"):
+            raise TypeError(
+                f"Expected a GLMMRegressor or GLMMClassifier, got {type(estimator).__name__}. From "
+                "a pipeline pass its last step, and from a search its best_estimator_."
+            )
+        return estimator.__skglmm_reader__()
+
+    def prediction(self, X: Any, random_effects: str = "conditional") -> Prediction:
+        return Prediction(self.model, self.table(X), random_effects, self.handle_unknown)
+
+    def observed(
+        self, X: Any, y: Any, random_effects: str = "conditional"
+    ) -> tuple[Prediction, Response]:
+        prediction, model = self.prediction(X, random_effects), self.model
+        return prediction, model.spec.read_response(prediction.table, y, model.family, self.encode)
