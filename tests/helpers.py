@@ -27,10 +27,16 @@ STRUCTURES = {
     "nested": "(1 | h) + (1 | g)",
     "crossed": "(1 | g) + (1 | c)",
 }
+CBPP = "incidence ~ C(period) + trials(size) + (1 | herd)"
+OWLS = "calls ~ food * parent + offset(log(brood_size)) + (1 | nest)"
 
 
 def frame(name):
     return getattr(datasets, f"load_{name}")().frame
+
+
+def fitted(formula, name, **options):
+    return GLMMRegressor(formula, **options).fit(frame(name))
 
 
 def simulate(

@@ -174,7 +174,10 @@ def read_response(
         column.require(y <= high, f"is above {high:g}", f"{needs} y ≤ {high:g}. {remedy}")
     elif np.isfinite([low, high]).any():
         fault = "is not positive" if (low, high) == (0, np.inf) else "is out of range"
-        column.require((y > low) & (y < high), fault, f"{needs} {low:g} < y < {high:g}.")
+        remedy = f"{needs} {low:g} < y < {high:g}."
+        if type(family).__module__ != Family.__module__ and np.isin(y, (low, high)).any():
+            remedy += " A family that admits these ends declares includes_edges = True."
+        column.require((y > low) & (y < high), fault, remedy)
     return Response(y, trials, read_sizes(specials, table, "weights"))
 
 

@@ -1,67 +1,89 @@
-"""Simulated data with a known truth, and the assertions that both kinds of check use."""
+"""Simulated data with a known truth."""
 
-import pickle
-import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
-from sklearn.base import clone
 
 from .._utils.arguments import generator
+from .._utils.base import Array
 from ..engine import Problem
 from ..estimators import GLMMRegressor
-from ..exceptions import GLMMWarning
 from ..families import Family
 from ..links import Link
 from ..model.fitting import prepare
 from ..model.settings import Settings
 from ..tables.table import Table
 
-_FORMULA = "y ~ x + (1 | g)"
-_SLOPE, _SD = 0.3, 0.4
+SLOPE, SD = 0.3, 0.4
 _TRIALS = 8.0
 
 
-def require(condition: Any, message: str) -> None:
-    if not np.all(condition):
-        raise AssertionError(message)
+class Row(NamedTuple):
+    """Typical values of a family under a link."""
+
+    eta: float
+    unit: float  # of eta
+    dispersion: float
+    size: float
 
 
-def close(actual: Any, wanted: Any, tolerance: float, message: str) -> None:
-    require(
-        np.allclose(actual, wanted, rtol=tolerance, atol=tolerance),
-        f"{message}: got {actual}, expected {wanted}.",
-    )
+class Case(NamedTuple):
+    formula: str
+    data: pd.DataFrame
+    truth: Array  # the intercept, the slope and the variance of `g`
 
 
-def typical_row(family: Family, link: Link) -> tuple[float, float, float]:
-    """A typical linear predictor, dispersion and size."""
-    low, high = family.mean_range
+def typical_row(family: Family, link: Link) -> Row:
+    low = max(family.mean_range[0], link.mean_range[0])
+    high = min(family.mean_range[1], link.mean_range[1])
     mean = low + 0.4 * (high - low) if np.isfinite(high - low) else 4.0
-    dispersion = {"fixed": 1.0, "shape": 0.1, "scale": 2.0 if family.discrete else 0.2}[
+    size = _TRIALS if family.takes_trials else 1.0
+    dispersion = {"fixed": 1.0, "scale": 2.0 if family.discrete else 0.2}.get(
         family.dispersion_kind
-    ]
-    return float(link.link(mean)), dispersion, _TRIALS if family.takes_trials else 1.0
+    )
+    if dispersion is None:
+        lowest, highest = family.dispersion_range(np.full(1, mean), size)
+        dispersion = (
+            0.1 if lowest < 0.05 and highest > 0.1 else lowest + min(highest - lowest, 2) / 2
+        )
+    eta = float(link.link(np.full(1, mean))[0])
+    # Where the link can leave the family's range, everything is kept small.
+    is_safe = link.unitless and (low, high) == tuple(link.mean_range)
+    return Row(eta, 1.0 if is_safe else abs(eta) / 4, dispersion, size)
 
 
 def simulate(
-    family: Family, link: Link, n_groups: int, per_group: int, seed: int
-) -> tuple[str, pd.DataFrame]:
-    rng, (centre, dispersion, size) = np.random.default_rng(seed), typical_row(family, link)
+    family: Family,
+    link: Link,
+    n_groups: int,
+    per_group: int,
+    seed: int,
+    terms: str = "(1 | g)",
+    quantile: Callable[[Array], Array] = lambda p: SD * special.ndtri(p),
+) -> Case:
+    """`terms` may name a slope `x` on `g`, the groups `h` that hold `g`, and `c` that cross it."""
+    rng, row = np.random.default_rng(seed), typical_row(family, link)
     g = np.repeat(np.arange(n_groups), per_group)
-    x, unit = rng.normal(size=len(g)), eta_unit(centre, link)
-    # Normal scores in place of draws: the effects then have their variance whatever the seed.
-    effects = _SD * special.ndtri((rng.permutation(n_groups) + 0.5) / n_groups)
-    eta = centre + unit * (_SLOPE * x + effects[g])
-    y = family.sample(link.inverse(eta), dispersion, size, rng) * size
-    data = pd.DataFrame({"x": x, "g": g, "n": size, "y": y.round(9) if family.discrete else y})
-    return _FORMULA + " + trials(n)" * family.takes_trials, data
+    data = pd.DataFrame({"x": rng.normal(size=len(g)), "g": g, "n": row.size})
 
+    def effects(codes: Array) -> Array:
+        # Quantiles in place of draws: the effects then have their variance whatever the seed.
+        count = codes.max() + 1
+        return quantile((rng.permutation(count) + 0.5) / count)[codes]
 
-def eta_unit(centre: float, link: Link) -> float:
-    return 1.0 if link.unitless else abs(centre) / 4
+    shift = SLOPE * data["x"].to_numpy() + (own := effects(g))
+    if "x |" in terms:
+        shift += (own + effects(g)) / 2 * data["x"].to_numpy()
+    for name, codes in (("h", g // 3), ("c", g // 6 * 4 + np.arange(len(g)) % 4)):
+        if f"| {name}" in terms:
+            data[name], shift = codes, shift + effects(codes)
+    y = family.sample(link.inverse(row.eta + row.unit * shift), row.dispersion, row.size, rng)
+    data["y"] = (y * row.size).round(9) if family.discrete else y * row.size
+    formula = f"y ~ x + {terms}" + " + trials(n)" * family.takes_trials
+    return Case(formula, data, np.array([row.eta, SLOPE * row.unit, (SD * row.unit) ** 2]))
 
 
 def make_problem(
@@ -88,35 +110,6 @@ def make_problem(
     3
     """
     settings = Settings.resolve(GLMMRegressor(family=family, method="pql").get_params())
-    settings.formula, data = simulate(
-        settings.family, settings.link, n_groups, per_group, random_state
-    )
-    return prepare(settings, Table(data), None, None, None, generator(random_state)).problem
-
-
-def check_copies(component: Any) -> None:
-    for copy in (clone(component), pickle.loads(pickle.dumps(component))):
-        require(repr(copy) == repr(component), "clone and pickle must keep the parameters.")
-
-
-def quiet_fit(model: GLMMRegressor, data: pd.DataFrame, **options: Any) -> GLMMRegressor:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", GLMMWarning)
-        return clone(model).fit(data, **options)
-
-
-def check_recovery(model: GLMMRegressor, centre: float, unit: float) -> None:
-    require(model.converged_, "The fit must converge on easy data.")
-    columns = ["estimate", "std_error"]
-    estimate, error = np.vstack(
-        [model.fixed_effects_[columns], model.variance_components_[columns]]
-    ).T
-    truth = np.array([centre, _SLOPE * unit, (_SD * unit) ** 2])
-    require(
-        (error > 0) & (error < 0.2 * unit),
-        f"Standard errors must be positive and small here; got {error}.",
-    )
-    require(
-        np.abs(estimate - truth) < 4 * error,
-        f"The fit must recover the truth {truth}; got {estimate} ± {error}.",
-    )
+    case = simulate(settings.family, settings.link, n_groups, per_group, random_state)
+    settings.formula = case.formula
+    return prepare(settings, Table(case.data), None, None, None, generator(random_state)).problem

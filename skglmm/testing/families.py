@@ -1,7 +1,8 @@
 """Conformance checks of a family."""
 
 from collections.abc import Callable
-from typing import Any
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import integrate
@@ -12,23 +13,26 @@ from ..calculus.taylor import derivatives
 from ..estimators import GLMMRegressor
 from ..families import Family
 from ..links import Link
-from .cases import (
-    check_copies,
-    check_recovery,
-    close,
-    eta_unit,
-    quiet_fit,
-    require,
-    simulate,
-    typical_row,
-)
+from .assertions import check_copies, check_recovery, close, frozen, quiet_fit, require
+from .cases import Row, simulate, typical_row
+
+_DRAWS = 100_000
+
+
+class _Law(NamedTuple):
+    """A family's arguments after y."""
+
+    mean: Array
+    dispersion: float
+    size: float
 
 
 def check_family(family: str | Family) -> None:
     """Check a family against itself, and on data that it simulates.
 
-    The density must sum or integrate to 1 and have the stated mean and variance; `deviance`,
-    `cdf`, `sample` and the shortcuts must agree with it; and a fit must recover the truth.
+    At several means, dispersions and sizes, the density must sum or integrate to 1 and have the
+    stated mean and variance, and `deviance`, `cdf` and `sample` must agree with it. So must the
+    shortcuts under every link, and each declared attribute. A fit must recover the truth.
 
     Parameters
     ----------
@@ -45,117 +49,279 @@ def check_family(family: str | Family) -> None:
     """
     own = registry.resolve("family", family)
     link = registry.resolve("link", own.default_link)
+    check_copies(own)
+    _check_declarations(own, link)
+    row = typical_row(own, link)
+    laws = _laws(own, link, row)
+    with np.errstate(all="ignore"):
+        _check_arguments_matter(own, laws)
+        for law in laws if own.defines("sample") else ():
+            _check_support(own, law)
+        for law in laws:
+            if own.has_likelihood:
+                _check_density(own, law)
+            if own.defines("sample"):
+                _check_sampler(own, law)
+            _check_deviance(own, law)
+        for entry, law in product(registry.entries("link"), laws):
+            _check_shortcuts(own, entry.component(), law)
+        _check_arrays(own, laws)
+    if own.defines("sample"):
+        case = simulate(own, link, 150, 10, 0)
+        method = "la1" if own.has_likelihood else "pql"
+        fit = quiet_fit(GLMMRegressor(case.formula, family=own, method=method), case.data)
+        check_recovery(fit, case.truth, row.unit)
+
+
+def _check_declarations(family: Family, link: Link) -> None:
     require(
-        own.dispersion_kind in ("fixed", "scale", "shape"),
+        family.dispersion_kind in ("fixed", "scale", "shape"),
         "dispersion_kind must be 'fixed', 'scale' or 'shape'.",
     )
-    check_copies(own)
-    centre, dispersion, size = typical_row(own, link)
-    with np.errstate(all="ignore"):
-        for eta in (centre, centre + 0.5 * eta_unit(centre, link)):
-            mean = np.full(1, link.inverse(eta))
-            if own.dispersion_kind == "scale":
-                close(
-                    own.variance(mean, 2 * dispersion, size),
-                    2 * own.variance(mean, dispersion, size),
-                    1e-9,
-                    "A scale must multiply the variance",
-                )
-            if own.has_likelihood:
-                _check_density(own, mean, dispersion, size)
-            _check_derivatives(own, link, eta, dispersion, size)
-    if own.defines("sample"):
-        _check_sampler(own, float(link.inverse(centre)), dispersion, size)
-        formula, data = simulate(own, link, 150, 10, 0)
-        model = GLMMRegressor(formula, family=own, method="la1" if own.has_likelihood else "pql")
-        check_recovery(quiet_fit(model, data), centre, eta_unit(centre, link))
-
-
-def _check_density(family: Family, mean: Array, dispersion: float, size: float) -> None:
     low, high = family.mean_range
-
-    def expectation(function: Callable[[Any], Any], top: float = high) -> float:
-        def integrand(y: Any) -> Array:
-            y = np.atleast_1d(y)
-            return function(y) * np.exp(family.log_density(y, mean, dispersion, size))
-
-        if family.discrete:
-            return float(integrand(np.arange(round(min(top * size, 2000)) + 1) / size).sum())
-        pieces = ((low, min(top, mean[0])), (min(top, mean[0]), top))
-        return sum(integrate.quad(lambda y: integrand(y)[0], *piece)[0] for piece in pieces)
-
-    close(expectation(np.ones_like), 1, 1e-6, "log_density must sum or integrate to 1")
-    close(expectation(lambda y: y), mean, 1e-6, "log_density must have the given mean")
-    close(
-        family.variance(mean, dispersion, size),
-        expectation(lambda y: (y - mean) ** 2),
-        1e-6,
-        "variance must be that of log_density",
+    require(
+        max(low, link.mean_range[0]) < min(high, link.mean_range[1]),
+        "mean_range must be (lowest, highest), and default_link must reach it.",
     )
-    if family.defines("cdf"):
-        y = np.floor(mean * size) / size if family.discrete else mean
+    require(not family.discrete or low > -np.inf, "A discrete family needs a mean_range from 0 up.")
+    require(
+        not family.takes_trials or (low, high) == (0, 1),
+        "With takes_trials, y is a proportion, so mean_range must be (0, 1).",
+    )
+    lowest, highest = family.dispersion_range(np.full(1, np.clip(1.0, low, high)), 8.0)
+    require(-np.inf < lowest < highest, "dispersion_range must be (finite lowest, highest).")
+
+
+def _laws(family: Family, link: Link, row: Row) -> list[_Law]:
+    """The typical law; then another mean, another dispersion, and another size if it has one."""
+    mean, small = (
+        frozen(link.inverse(np.full(1, row.eta + shift * row.unit))) for shift in (0, -1)
+    )
+    laws = [_Law(mean, row.dispersion, row.size), _Law(small, row.dispersion, row.size)]
+    if family.dispersion_kind != "fixed":
+        lowest = (
+            family.dispersion_range(mean, row.size)[0] if family.dispersion_kind == "shape" else 0
+        )
+        laws.append(_Law(mean, (row.dispersion + max(lowest, 0)) / 2, row.size))
+    try:
+        family.check_rows(*((3 * row.size, 1.0) if family.takes_trials else (1.0, 3.0)))
+    except ValueError:
+        return laws
+    return [*laws, _Law(mean, row.dispersion, 3 * row.size)]
+
+
+def _check_arguments_matter(family: Family, laws: list[_Law]) -> None:
+    mean, dispersion, size = typical = laws[0]
+    variance = family.variance(*typical)
+    require(variance > 0, "variance must be positive inside mean_range.")
+    require(
+        laws[-1].size == size or family.variance(*laws[-1]) < variance,
+        "variance must fall with size, the trials times weights(); or check_rows must refuse them.",
+    )
+    if family.dispersion_kind == "scale":
+        doubled = family.variance(mean, 2 * dispersion, size)
         close(
-            family.cdf(y, mean, dispersion, size),
-            expectation(np.ones_like, y[0]),
-            1e-6,
-            "cdf must accumulate log_density",
+            doubled,
+            2 * variance,
+            1e-9,
+            "With dispersion_kind = 'scale', it must multiply the variance",
+        )
+    elif family.dispersion_kind == "shape":
+        lowest, highest = family.dispersion_range(mean, size)
+        for at in (
+            max(lowest, 0) + 1e-3,
+            highest - 1e-3 if highest < np.inf else 3 * max(lowest, 1),
+        ):
+            y = np.rint(mean * size) / size if family.discrete else mean
+            density = family.log_density(y, mean, at, size) if family.has_likelihood else 0.0
+            require(
+                np.isfinite(density) & (family.variance(mean, at, size) > 0),
+                f"The family must be valid throughout dispersion_range, and at {at:g} it is not.",
+            )
+
+
+def _draws(family: Family, law: _Law, count: int = _DRAWS, seed: int = 0) -> Array:
+    means = frozen(np.repeat(law.mean, count))
+    return family.sample(means, law.dispersion, law.size, np.random.default_rng(seed))
+
+
+def _check_support(family: Family, law: _Law) -> None:
+    draws, (low, high) = _draws(family, law), family.mean_range
+    require((draws >= low) & (draws <= high), "sample must stay within mean_range.")
+    require(
+        family.includes_edges or not np.isin(draws, (low, high)).any(),
+        "sample gives values on the edge of mean_range, which a fit refuses: set includes_edges.",
+    )
+    is_whole = np.allclose(draws * law.size, np.rint(draws * law.size), rtol=0, atol=1e-7)
+    require(family.discrete or not is_whole, "sample gives whole counts: set discrete = True.")
+    require(
+        is_whole or not (family.discrete and family.has_likelihood),
+        "With discrete = True, sample must give counts divided by size.",
+    )
+
+
+def _expectation(family: Family, law: _Law, function: Callable[[Any], Any], top: float) -> float:
+    """The integral of `function` against the density, up to `top`."""
+
+    def integrand(y: Any) -> Array:
+        y = frozen(np.atleast_1d(y))
+        return function(y) * np.exp(family.log_density(y, *law))
+
+    if family.discrete:
+        counts = np.arange(int(min(top * law.size + 1e-7, 2000)) + 1) / law.size
+        is_inside = family.includes_edges | ~np.isin(counts, family.mean_range)
+        return float(integrand(counts[is_inside & (counts >= family.mean_range[0])]).sum())
+    middle = min(top, law.mean[0])
+    pieces = (family.mean_range[0], middle), (middle, top)
+    return sum(
+        integrate.quad(lambda y: integrand(y)[0], *piece, full_output=1)[0] for piece in pieces
+    )
+
+
+def _landmarks(family: Family, law: _Law) -> Array:
+    """Responses below, at and above the mean."""
+    low, high = family.mean_range
+    y = law.mean + np.sqrt(family.variance(*law)) * np.array([-1.0, 0.0, 1.5])
+    y = np.clip(y, (law.mean + low) / 2, (law.mean + high) / 2)
+    if not family.discrete:
+        return frozen(y)
+    y = np.rint(y * law.size) / law.size
+    return frozen(np.append(y, low) if family.includes_edges else np.maximum(y, low + 1 / law.size))
+
+
+def _check_density(family: Family, law: _Law) -> None:
+    where = f" (mean {law.mean[0]:g}, dispersion {law.dispersion:g}, size {law.size:g})"
+    hint = "; counts need discrete = True, and zeros includes_edges = True"
+    moments: list[tuple[Callable[[Any], Any], Any, str]] = [
+        (np.ones_like, 1, f"log_density must sum or integrate to 1{hint}"),
+        (lambda y: y, law.mean, "log_density must have the given mean"),
+        (lambda y: (y - law.mean) ** 2, family.variance(*law), "variance must be log_density's"),
+    ]
+    for function, wanted, message in moments:
+        close(
+            _expectation(family, law, function, family.mean_range[1]), wanted, 1e-6, message + where
+        )
+    if family.defines("cdf"):
+        y = _landmarks(family, law)
+        y = np.append(y, -1 / law.size) if family.discrete else y  # as quantile residuals ask
+        wanted = [
+            _expectation(family, law, np.ones_like, top) if top >= family.mean_range[0] else 0
+            for top in y
+        ]
+        close(family.cdf(y, *law), wanted, 1e-6, "cdf must accumulate log_density" + where)
+
+
+def _check_sampler(family: Family, law: _Law) -> None:
+    first, again, other = (_draws(family, law, 100, seed) for seed in (1, 1, 2))
+    require(
+        (first == again).all() and (first != other).any(),
+        "sample must draw from the rng that it is given, and from nothing else.",
+    )
+    draws = _draws(family, law)
+    statistics = [
+        (draws, law.mean, "mean"),
+        ((draws - law.mean) ** 2, family.variance(*law), "variance"),
+    ]
+    for y in _landmarks(family, law) if family.has_likelihood else ():
+        statistics.append((draws <= y + 1e-9, _expectation(family, law, np.ones_like, y), "shape"))
+    for values, wanted, name in statistics:
+        require(
+            abs(values.mean() - wanted) < 5 * values.std() / _DRAWS**0.5 + 1e-4 * (name == "shape"),
+            f"sample must have the stated {name}, also at size {law.size:g}.",
         )
 
 
-def _check_derivatives(
-    family: Family, link: Link, centre: float, dispersion: float, size: float
-) -> None:
-    eta = centre + eta_unit(centre, link) * np.array([-0.3, 0.1, 0.4])
-    y = np.full(3, link.inverse(centre))
-    y = np.rint(y * size) / size if family.discrete else y
-    mean = link.inverse(eta)
+def _check_deviance(family: Family, law: _Law) -> None:
+    y, (mean, dispersion, size) = _landmarks(family, law), law
+    mean = frozen(np.repeat(mean, len(y)))
     slope = derivatives(lambda at: family.deviance(y, at, dispersion, size), mean, 1, 1e-3)[1]
-    close(
-        slope,
-        -2 * (y - mean) / family.variance(mean, dispersion, size),
-        1e-5,
-        "deviance must have the slope -2 (y - mean) / variance",
-    )
-    close(family.deviance(y, y, dispersion, size), 0, 1e-9, "deviance must be 0 at mean = y")
-    density = family.log_density if family.has_likelihood else family.log_quasi_density
-    wanted = derivatives(lambda at: density(y, link.inverse(at), dispersion, size), eta, 5)
-    if family.exponential:
-        total = wanted[0] + family.deviance(y, mean, dispersion, size) / 2
+    wanted = -2 * (y - mean) / family.variance(mean, dispersion, size)
+    close(slope, wanted, 1e-5, "deviance must have the slope -2 (y - mean) / variance")
+    close(family.deviance(mean, mean, dispersion, size), 0, 1e-9, "deviance must be 0 at mean = y")
+    if family.defines("observed_variance"):
+        require(
+            family.observed_variance(y, dispersion, size) > 0, "observed_variance must be positive."
+        )
+    if family.exponential and family.has_likelihood:
+        totals = [
+            family.log_density(y, at, dispersion, size)
+            + family.deviance(y, at, dispersion, size) / 2
+            for at in (mean, 0.9 * mean)
+        ]
         close(
-            total,
-            total[0],
+            totals[0],
+            totals[1],
             1e-7,
             "With exponential = True, log_density + deviance / 2 must be free of the mean",
         )
+
+
+def _check_shortcuts(family: Family, link: Link, law: _Law) -> None:
+    if not link.mean_range[0] < 0.8 * law.mean[0] < law.mean[0] < link.mean_range[1]:
+        return
+    (_, dispersion, size), y = law, _landmarks(family, law)
+    eta = frozen(link.link(np.outer([1.0, 0.8], np.repeat(law.mean, len(y)))))
+
+    def density(at: Any) -> Any:
+        if family.has_likelihood:
+            return family.log_density(y, link.inverse(at), dispersion, size)
+        return -0.5 * family.deviance(y, link.inverse(at), dispersion, size)
+
+    wanted = derivatives(density, eta, 5, 0.02 if link.unitless else 0.005 * np.abs(eta))
+    if family.canonical_link == link.name:
+        close(
+            wanted[2],
+            wanted[2][:, :1],
+            1e-5,
+            "Under canonical_link the curvature must be free of y",
+        )
+    if family.is_linear(link):
+        normal = -0.5 * ((y - eta) ** 2 * size / dispersion + np.log(2 * np.pi * dispersion / size))
+        close(wanted[0], normal, 1e-9, "is_linear must hold only for a normal law about eta")
     if (kernel := family.kernel(y, eta, link, dispersion, size, 5)) is None:
         return
+    under = f" under link={link.label!r}"
+    changes = (np.diff(values[0], axis=0) for values in (kernel, wanted))
     close(
-        np.diff(kernel[0]),
-        np.diff(wanted[0]),
+        next(changes),
+        next(changes),
         1e-7,
-        "kernel must be log_density, but for a constant",
+        "kernel must be log_density, but for a constant," + under,
     )
-    close(kernel[1:], wanted[1:], 1e-4, "kernel must give the derivatives of log_density")
+    close(kernel[1:], wanted[1:], 1e-4, "kernel must give the derivatives of log_density" + under)
     if (slopes := family.kernel_slopes(y, eta, link, dispersion, size, 2)) is not None:
         above, below = (
             np.array(family.kernel(y, eta, link, dispersion * f, size, 2)) for f in (1.0001, 0.9999)
         )
+        change = (above - below) / (2e-4 * dispersion)
+        close(slopes, change, 1e-5, "kernel_slopes must differentiate kernel" + under)
+
+
+def _check_arrays(family: Family, laws: list[_Law]) -> None:
+    """The engine gives each row its own mean and size, and means with leading axes."""
+    dispersion, laws = (
+        laws[0].dispersion,
+        [law for law in laws if law.dispersion == laws[0].dispersion],
+    )
+    y = frozen([_landmarks(family, law)[1] for law in laws])
+    mean, size = frozen([[law.mean[0] for law in laws]] * 2), frozen([law.size for law in laws])
+    for name in filter(family.defines, ("log_density", "deviance", "cdf")):
+        function = getattr(family, name)
+        wanted = [function(y[i, None], *law)[0] for i, law in enumerate(laws)]
         close(
-            slopes,
-            (above - below) / (2e-4 * dispersion),
-            1e-5,
-            "kernel_slopes must differentiate kernel",
+            function(y, mean, dispersion, size),
+            [wanted] * 2,
+            1e-9,
+            f"{name} must broadcast its arguments",
         )
-
-
-def _check_sampler(family: Family, mean: float, dispersion: float, size: float) -> None:
-    count = 200_000
-    draws = family.sample(np.full(count, mean), dispersion, size, np.random.default_rng(0))
-    for values, wanted, name in (
-        (draws, mean, "mean"),
-        ((draws - mean) ** 2, family.variance(mean, dispersion, size), "variance"),
-    ):
+    if family.defines("sample"):
+        draws = family.sample(
+            frozen(np.tile(mean, (5000, 1))), dispersion, size, np.random.default_rng(0)
+        )
+        require(np.shape(draws) == (10_000, len(laws)), "sample must give one draw for each mean.")
+        spread = np.sqrt(family.variance(mean[0], dispersion, size))
         require(
-            abs(values.mean() - wanted) < 5 * values.std() / count**0.5,
-            f"sample must have the stated {name}.",
+            (np.abs(draws.mean(0) - mean[0]) < 0.05 * spread)
+            & (np.abs(np.log(draws.std(0) / spread)) < 0.2),
+            "sample must use each row's own mean and size.",
         )

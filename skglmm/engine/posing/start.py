@@ -102,6 +102,11 @@ class Start:
         block, family = self.block, self.family
         if family.dispersion_kind == "shape":
             lowest, highest = family.dispersion_range(block.y, block.size)
+            if not -np.inf < lowest < highest:
+                raise ValueError(
+                    f"The dispersion_range of family={family.label!r} must be (finite lowest, "
+                    f"highest); got {(lowest, highest)}."
+                )
             base = max(lowest, 0.0)
             return (lowest, highest), base + _SHAPE * min(highest - base, 1.0)
         is_linear = family.is_linear(self.link)

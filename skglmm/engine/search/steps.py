@@ -37,7 +37,8 @@ def first_point(objective: Objective, start: Array | Point | None, slack: float)
     raise ValueError(
         f"No starting values give valid means for family={problem.family.label!r} with "
         f"link={problem.link.label!r}. Check the offset, include an intercept, or use "
-        f"link={problem.family.default_link!r}."
+        f"link={problem.family.default_link!r}. In a family of your own, check mean_range and "
+        "dispersion_range, which skglmm.testing.check_family does."
     )
 
 

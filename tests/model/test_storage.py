@@ -15,7 +15,7 @@ from skglmm.inference import confint
 from skglmm.methods import GHQ
 from skglmm.model import storage
 
-STORED = Path(__file__).parent / "data" / "format-1"
+STORED = Path(__file__).parents[1] / "data" / "format-1"
 TRANSFORMS = (
     "calls ~ C(food, contr.sum) * scale(arrival) + bs(brood_size, df=3) + poly(I(arrival^2), 2) "
     "+ (1 | nest)"

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,10 +13,8 @@ from sklearn.model_selection import KFold, cross_val_score
 
 import skglmm
 from skglmm import GLMMRegressor, registry
-from skglmm.engine import Fit
 from skglmm.families import Family, NegativeBinomial, Poisson
-from skglmm.methods import LA1, PQL
-from skglmm.testing import check_family, check_method
+from skglmm.methods import PQL
 
 HEAD = "import skglmm\nfrom skglmm.methods import PQL\n@skglmm.hookimpl\n"
 PLUGINS = {
@@ -142,81 +141,6 @@ def test_qlpl_simulates_a_family_that_cannot_draw():
     assert_same_fit(a, b, rtol=0.1)  # the error of 2,000 simulations
 
 
-@pytest.mark.parametrize("family", FAMILIES)
-def test_built_in_families_conform(family):
-    assert check_family(family) is None
-
-
-@pytest.mark.parametrize("method", METHODS)
-def test_built_in_methods_conform(method):
-    assert check_method(method) is None
-
-
-@pytest.mark.parametrize(
-    ("name", "spoil", "message"),
-    [
-        ("log_density", lambda value: value + 0.01, "sum or integrate to 1"),
-        ("variance", lambda value: value * 1.01, "variance must"),
-        ("deviance", lambda value: value / 2, "deviance must"),
-        ("cdf", lambda value: value * 0.99, "cdf must"),
-        ("sample", lambda value: value * 1.02, "sample must"),
-        ("kernel", lambda terms: [*terms[:3], *(-t for t in terms[3:])], "kernel must"),
-    ],
-)
-def test_wrong_families_fail(name, spoil, message):
-    with pytest.MonkeyPatch.context() as patch, pytest.raises(AssertionError, match=message):
-        patch.setattr(
-            WrongFamily, name, lambda self, *args: spoil(getattr(Poisson, name)(self, *args))
-        )
-        check_family(WrongFamily())
-
-
-class WrongFamily(Poisson):
-    pass
-
-
-class WrongMethod(LA1):
-    def __init__(self, fault=""):
-        super().__init__()
-        self.fault = fault
-
-    def fit(self, problem):
-        if self.fault == "sample_weight":
-            problem.whole.weight = 1.0
-        if self.fault == "offset":
-            problem.whole.offset = 0.0
-        if self.fault == "alpha":
-            problem.alpha = 0.0
-        fit = super().fit(problem)
-        return Fit(
-            fit.parameters
-            + {"truth": 0.3, "random_state": np.random.default_rng().normal(0, 1e-6)}.get(
-                self.fault, 0
-            ),
-            fit.covariance * (2 if self.fault == "Standard errors" else 1),
-            fit.log_likelihood + (100 if self.fault == "constant" else 0),
-            fit.converged or self.fault == "max_iter",
-        )
-
-
-@pytest.mark.parametrize(
-    "fault",
-    [
-        "truth",
-        "Standard errors",
-        "constant",
-        "random_state",
-        "sample_weight",
-        "offset",
-        "alpha",
-        "max_iter",
-    ],
-)
-def test_wrong_methods_fail(fault):
-    with pytest.raises(AssertionError, match=fault):
-        check_method(WrongMethod(fault))
-
-
 def test_a_rejected_plugin_leaves_nothing_behind():
     class Rejected:
         @skglmm.hookimpl
@@ -254,3 +178,22 @@ def test_a_variance_that_vanishes_at_zero(epilepsy):
     for method in ("eql", "deql"):
         with pytest.raises(ValueError, match="observed_variance"):
             model.set_params(method=method).fit(epilepsy)
+
+
+def test_the_first_release_s_tutorial_still_works():
+    source = Path(__file__).parent / "data" / "released" / "tutorial.txt"
+    done = subprocess.run([sys.executable, "-W", "error", source], capture_output=True, text=True)
+    assert done.stdout.split() == ["[0.033]"], done.stderr
+
+
+def test_errors_name_what_a_family_did_not_declare(epilepsy):
+    class NoZeros(ScipyPoisson):
+        includes_edges = False
+
+    class NoRange(NegativeBinomial):
+        def dispersion_range(self, y, size):
+            return 1.0, 0.0
+
+    for family, message in ((NoZeros(), "includes_edges"), (NoRange(), "dispersion_range")):
+        with pytest.raises(ValueError, match=message):
+            GLMMRegressor("seizures ~ 1", family=family).fit(epilepsy)

@@ -238,3 +238,16 @@ def test_the_joint_variance_of_known_effects_is_the_dense_one(terms, solver):
         model._model.roots, [codes.clip(0) for codes in new.codes], known
     )
     np.testing.assert_allclose(got, wanted, rtol=1e-6)
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_the_spread_of_a_new_group_s_mean_includes_the_estimates_error(family):
+    formula, data = simulate(family, groups=8, sd=0.6)
+    model = GLMMRegressor(formula, family=family).fit(data)
+    row, x = data[:1].assign(g=-1, x=4.0, n=1.0), np.array([1.0, 4.0])
+    scores = stats.norm.ppf((np.arange(200_000) + 0.5) / 200_000)
+    eta = model.predict(row, kind="link") + model.variance_components_["sd_or_corr"][0] * scores
+    means = model._model.link.inverse(eta)
+    slope = (means if family == "poisson" else means * (1 - means)).mean()
+    wanted = np.sqrt(means.var() + slope**2 * (x @ model.covariance_.to_numpy() @ x))
+    assert model.predict(row, return_std=True)[1] == pytest.approx(wanted, rel=3e-3)

@@ -3,10 +3,21 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import METHODS, STRUCTURES, assert_same_fit, frame, quiet_fit, results, simulate
+from helpers import (
+    METHODS,
+    STRUCTURES,
+    assert_same_fit,
+    differences,
+    frame,
+    problem_for,
+    quiet_fit,
+    results,
+    simulate,
+)
 from scipy import special, stats
 
 from skglmm import GLMMRegressor
+from skglmm.engine import Laplace
 from skglmm.engine.posing import block
 from skglmm.exceptions import ApproximationWarning, ConvergenceWarning, SingularFitWarning
 from skglmm.families import BetaBinomial, NegativeBinomial
@@ -308,3 +319,38 @@ def test_iterative_solver(monkeypatch):
     np.testing.assert_allclose(
         chosen.predict(data, return_std=True), exact.predict(data, return_std=True), rtol=0.05
     )
+
+
+def one_way(groups):
+    """A balanced design, its group means, and the mean squares between and within groups."""
+    data = simulate("gaussian", groups=groups, size=5, slope=0.0)[1]
+    y = data["y"].to_numpy().reshape(groups, 5)
+    return data, y.mean(1), 5 * y.mean(1).var(ddof=1), y.var(1, ddof=1).mean()
+
+
+@pytest.mark.parametrize(("method", "tolerance"), [("la1", 1e-3), ("qlpl", 0.07)])
+def test_reml_errors_are_those_of_the_mean_squares(method, tolerance):
+    """QL/PL simulates its sandwich's middle here, 2,000 times."""
+    data, _, between, within = one_way(30)
+    model = GLMMRegressor("y ~ (1 | g)", method=method, reml=True).fit(data)
+    wanted = np.sqrt([2 / 25 * (between**2 / 29 + within**2 / 120), 2 * within**2 / 120])
+    np.testing.assert_allclose(results(model)[1, 1:], wanted, rtol=tolerance)
+
+
+def test_the_sandwich_of_a_mean_is_the_spread_of_the_group_means():
+    data, means, *_ = one_way(80)
+    error = GLMMRegressor("y ~ (1 | g)", method="qlpl").fit(data).fixed_effects_["std_error"]
+    assert error["Intercept"] == pytest.approx(means.std() / 80**0.5, rel=1e-3)
+
+
+def test_la2_errors_are_from_laplace_s_hessian_in_the_variance():
+    formula, data = simulate(mean=0.5, groups=60, size=2, sd=1.0)
+    model = GLMMRegressor(formula, family="poisson", method="la2").fit(data)
+    problem = problem_for(formula, data, family="poisson")
+
+    def value(estimates):
+        return Laplace(problem).evaluate(problem.layout.parameters(estimates)).value
+
+    estimates, errors = results(model)[:, :3]
+    hessian = differences(lambda at: differences(value, at, 1e-3), estimates, 1e-3)
+    np.testing.assert_allclose(errors, np.linalg.inv(-hessian).diagonal() ** 0.5, rtol=1e-3)

@@ -100,9 +100,9 @@ def test_transforms_remember_the_training_data(term, data):
 )
 def test_random_terms(terms, wanted, data):
     spec = built(terms, data)[0]
-    groupings = [spec.groupings[term.factor] for term in spec.terms]
+    groupings = [spec.groupings[term.factor] for term in spec.independent_terms]
     assert [
-        (g.name, g.effects[t.span]) for g, t in zip(groupings, spec.terms, strict=True)
+        (g.name, g.effects[t.span]) for g, t in zip(groupings, spec.independent_terms, strict=True)
     ] == wanted
 
 
@@ -175,7 +175,7 @@ def test_malformed(formula, message, data):
 
 RECORDED = json.loads(
     gzip.decompress(
-        (Path(__file__).parent / "data" / "r-formulas" / "matrices.json.gz").read_bytes()
+        (Path(__file__).parents[1] / "data" / "r-formulas" / "matrices.json.gz").read_bytes()
     )
 )
 

@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from skglmm import GLMMRegressor, families
 
-CASES = json.loads((Path(__file__).parent / "data" / "reference.json").read_text())
+CASES = json.loads((Path(__file__).parents[1] / "data" / "reference.json").read_text())
 TOLERANCE = {"abs": 5e-4, "rel": 2e-3, "se": 0.01, "log_likelihood": 2e-3}
 
 

@@ -50,7 +50,7 @@ def is_supported(method, family, structure, law):
     )
 
 
-def balanced(family, link, structure, law, mean=6.0):
+def balanced(family, link, structure, law, mean):
     """Data, and the components that their own effects have. Only the rows' noise is left."""
     rng, g = np.random.default_rng(1), np.repeat(np.arange(GROUPS), SIZE)
     position = np.tile(np.arange(SIZE), GROUPS)
@@ -96,8 +96,10 @@ def balanced(family, link, structure, law, mean=6.0):
 def test_grid(method, family, monkeypatch):
     own = registry.resolve("family", family)
     link = "probit" if method == "qlpl" and own.takes_trials else own.default_link
+    # At larger means QL/PL cannot tell a dispersion from crossed effects: see the last test.
+    mean = 4.0 if family == "quasi_poisson" else 6.0
     for structure, law in product(STRUCTURES, EFFECTS):
-        data, truth, noise = balanced(own, registry.resolve("link", link), structure, law)
+        data, truth, noise = balanced(own, registry.resolve("link", link), structure, law, mean)
         formula = f"y ~ x + {STRUCTURES[structure]}" + " + trials(n)" * own.takes_trials
         model = GLMMRegressor(
             formula, family=family, link=link, random_state=0,
@@ -150,7 +152,7 @@ def test_reml_and_links(method):
 
 
 def test_the_documented_table_is_the_declared_one():
-    page = (Path(__file__).parents[1] / "docs" / "methods.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "methods.md").read_text(encoding="utf-8")
     for name in METHODS:
         method = registry.resolve("method", name)
         cells = [

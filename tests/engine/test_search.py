@@ -1,0 +1,93 @@
+"""Likelihoods with two maxima."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import quiet_fit
+
+from skglmm import GLMMRegressor
+from skglmm.engine import Laplace, maximize
+from skglmm.testing import make_problem
+
+
+@pytest.mark.parametrize("method", ["la1", "la2", "ghq", "pql", "qlpl", "eql", "deql"])
+def test_a_slope_whose_covariate_differs_greatly_by_group(method):
+    rng, g = np.random.default_rng(23), np.repeat(np.arange(48), 12)
+    dose = np.repeat([0, 0, 2, 6, 12, 25, 50, 100], 6)[g]
+    share = rng.uniform(-0.2, 0.2, len(g))
+    y = rng.normal(0, 6, 48)[g] + rng.normal(0, 0.8, 48)[g] * share * dose
+    data = pd.DataFrame({"g": g, "x": dose * (1 + share), "y": y + rng.normal(0, 5, len(g))})
+    model = GLMMRegressor("y ~ x + (x | g)", method=method).fit(data)
+    covariance = model.variance_components_["estimate"].to_numpy()[[[0, 2], [2, 1]]]
+    z, residuals = (
+        np.column_stack([np.ones(len(g)), data.x]),
+        data.y - model.predict(data, random_effects="zero"),
+    )
+    v = z @ covariance @ z.T * (g[:, None] == g) + model.dispersion_ * np.eye(len(g))
+    deviance = np.linalg.slogdet(2 * np.pi * v)[1] + residuals @ np.linalg.solve(v, residuals)
+    assert -deviance / 2 == pytest.approx(-1908.302, abs=0.002)  # lme4; the other is at -1913.89
+
+
+@pytest.mark.parametrize("within_slope", [2.0, 12.0])
+@pytest.mark.parametrize("seed", range(3))
+def test_slopes_within_and_between_groups_that_conflict(within_slope, seed):
+    """Against a scan of the balanced model's profile likelihood, which has two peaks."""
+    rng, q, size = np.random.default_rng(seed), 100, 6
+    between, within = rng.normal(0, 1, (q, 1)), rng.normal(0, 0.1, (q, size))
+    x, y = between + within, within_slope * within + rng.normal(0, 0.3, (q, size))
+    profile = []
+    for shrink in np.geomspace(1e-4, 1, 4000):
+        a, b = (v - v.mean() - (1 - shrink) * (v.mean(1, keepdims=True) - v.mean()) for v in (x, y))
+        squares = (b * b).sum() - (a * b).sum() ** 2 / (a * a).sum()
+        profile.append(q * np.log(shrink) - x.size / 2 * (np.log(2 * np.pi * squares / x.size) + 1))
+    data = pd.DataFrame({"g": np.repeat(np.arange(q), size), "x": x.ravel(), "y": y.ravel()})
+    model = quiet_fit(GLMMRegressor("y ~ x + (1 | g)"), data)
+    assert model.log_likelihood_ == pytest.approx(max(profile), abs=1e-3)
+
+
+@pytest.mark.slow
+def test_a_regular_maximum_is_kept_where_laplace_has_a_pole():
+    rng, family = np.random.default_rng(2), np.repeat(np.arange(500), np.tile([1, 1, 1, 1, 2], 100))
+    site, x = family // 25, rng.normal(size=600)
+    mean = 15 - x + rng.normal(0, 2, 20)[site] + rng.normal(0, 1, 500)[family]
+    data = pd.DataFrame({"site": site, "family": family, "x": x, "y": rng.gamma(1.5, mean / 1.5)})
+    model = GLMMRegressor("y ~ x + (1 | site/family)", family="gamma", link="identity")
+    assert quiet_fit(model, data).converged_
+    assert model.log_likelihood_ == pytest.approx(-2166.511, abs=0.002)  # glmmTMB
+
+
+def test_an_ordinary_design_is_searched_once(sleep, monkeypatch):
+    evaluate, cold = Laplace.evaluate, []
+
+    def counted(self, x, near=None, slack=0.0):
+        cold.append(near is None)
+        return evaluate(self, x, near, slack)
+
+    monkeypatch.setattr(Laplace, "evaluate", counted)
+    GLMMRegressor("reaction ~ days + (days | subject)").fit(sleep)
+    assert sum(cold) == 1
+
+
+@pytest.mark.usefixtures("overflow_is_a_value")
+def test_a_zero_variance_that_is_no_maximum_is_left():
+    problem = make_problem()
+    start = np.where(problem.layout.is_covariance, 0.0, problem.start)
+    wanted = maximize(Laplace(problem)).point.value
+    assert maximize(Laplace(problem), start).point.value == pytest.approx(wanted, abs=1e-6)
+
+
+def test_the_higher_of_two_maxima_on_few_rows():
+    """One outlying row is a group of its own. Against a scan of the dense likelihood."""
+    g = np.repeat(np.arange(4), [1, 9, 9, 9])
+    noise = np.tile(np.linspace(-1.5, 1.5, 9), 3)
+    for outlier in (3.5, 4.0, 4.5, 5.0, 5.5):
+        y, profile = np.append(outlier, noise), []
+        for ratio in np.append(0, np.geomspace(1e-2, 1e2, 800)):
+            v = np.eye(28) + ratio * (g[:, None] == g)
+            solved = np.linalg.solve(v, np.column_stack([np.ones(28), y]))
+            squares = y @ solved[:, 1] - solved[:, 1].sum() ** 2 / solved[:, 0].sum()
+            profile.append(
+                -14 * (np.log(2 * np.pi * squares / 28) + 1) - np.linalg.slogdet(v)[1] / 2
+            )
+        model = quiet_fit(GLMMRegressor("y ~ (1 | g)"), {"g": g, "y": y})
+        assert model.log_likelihood_ == pytest.approx(max(profile), abs=2e-3), outlier
