@@ -4,7 +4,7 @@ import platform
 from collections import defaultdict
 from importlib import metadata
 
-from . import registry
+from . import kernels, registry
 
 _PACKAGES = ("skglmm", "scikit-learn", "numpy", "scipy", "pandas", "formulaic", "pluggy")
 
@@ -20,6 +20,9 @@ def show_versions() -> None:
     print(f"Python {platform.python_version()} on {platform.platform()}")
     for package in _PACKAGES:
         print(f"  {package} {metadata.version(package)}")
+    print(
+        "Kernels:", "compiled" if kernels.loops else "NumPy (the compiled module is absent or off)"
+    )
     offered: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
     for kind in ("method", "family", "link"):
         for entry in registry.entries(kind):

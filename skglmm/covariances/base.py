@@ -40,6 +40,14 @@ class Covariance(Component):
         """Σ (∂f/∂Σᵢⱼ) ∂²Σᵢⱼ/∂θ∂θ', given ∂f/∂θ; with `absolute`, made positive semi-definite."""
         raise NotImplementedError
 
+    def curvature(self, theta: Array, slope: Array) -> Array:
+        """As `bend`, given the symmetric ∂f/∂Σ itself."""
+        raise NotImplementedError
+
+    def rescaled(self, theta: Array, factor: float) -> Array:
+        """The θ whose Λ is `factor` times as large."""
+        raise NotImplementedError
+
     def independent_sizes(self, k: int) -> list[int]:
         """The sizes of the consecutive sets of effects that are independent of each other."""
         return [k]

@@ -44,14 +44,21 @@ class _Triangular(Covariance):
             slopes = np.divide(gradient, theta, out=np.zeros(k), where=theta != 0)
             return np.diag(np.abs(slopes) if absolute else slopes)
         # The gradient is the lower triangle of G Λ, for a symmetric G to be recovered.
-        (rows, columns), units = _entries(k, True), self.root_slopes(theta, k)
+        (rows, columns), units = _entries(k, True), _Triangular.root_slopes(self, theta, k)
         units = np.maximum(units, units.swapaxes(1, 2))
-        system = (units @ self.root(theta, k))[:, rows, columns].T
+        system = (units @ _Triangular.root(self, theta, k))[:, rows, columns].T
         slopes = np.tensordot(np.linalg.lstsq(system, gradient, rcond=1e-12)[0], units, 1)
         if absolute:
             values, vectors = np.linalg.eigh(slopes)
             slopes = (vectors * np.abs(values)) @ vectors.T
         return slopes[np.ix_(rows, rows)] * (columns[:, None] == columns)
+
+    def curvature(self, theta: Array, slope: Array) -> Array:
+        rows, columns = _entries(len(slope), self._is_full)
+        return 2 * slope[rows[:, None], rows] * (columns[:, None] == columns)
+
+    def rescaled(self, theta: Array, factor: float) -> Array:
+        return theta * factor
 
     def reported(self, k: int) -> list[tuple[int, int]]:
         pairs = [(a, b) for a in range(k) for b in range(a + 1, k)] if self._is_full else []
@@ -67,6 +74,28 @@ class Unstructured(_Triangular):
 
     name = "us"
     allows_centring = _is_full = True
+
+
+class Rotated(Unstructured):
+    """Any covariance, with Λ a lower triangle in other orthonormal `axes`. It serves a search."""
+
+    def __init__(self, axes: Array) -> None:
+        self.axes = axes
+
+    def root(self, theta: Array, k: int) -> Array:
+        return self.axes @ super().root(theta, k)
+
+    def root_slopes(self, theta: Array, k: int) -> Array:
+        return self.axes @ super().root_slopes(theta, k)
+
+    def pull(self, theta: Array, gradient: Array) -> Array:
+        return super().pull(theta, self.axes.T @ gradient)
+
+    def curvature(self, theta: Array, slope: Array) -> Array:
+        return super().curvature(theta, self.axes.T @ slope @ self.axes)
+
+    def parameters(self, covariance: Array) -> Array:
+        return super().parameters(self.axes.T @ covariance @ self.axes)
 
 
 class Diagonal(_Triangular):

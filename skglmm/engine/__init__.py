@@ -11,6 +11,7 @@ from ..linalg.design import Factor, weighted_gram
 from .fit import Fit
 from .laplace.first_order import Laplace
 from .laplace.likelihood import RowLikelihood
+from .laplace.linear import LinearModel
 from .laplace.modes import Modes
 from .laplace.prior import Prior
 from .laplace.quasi import ExtendedQuasiLikelihood, QuasiLikelihood
@@ -33,6 +34,7 @@ __all__ = [
     "Fit",
     "Laplace",
     "Layout",
+    "LinearModel",
     "Members",
     "Modes",
     "Objective",

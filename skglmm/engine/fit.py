@@ -77,6 +77,6 @@ class Fit:
             fit.modes = point.state
             if is_likelihood:
                 fit.log_likelihood_error = (
-                    float(np.hypot.reduce([m.factor.log_det_error for m in fit.modes])) / 2
+                    float(np.hypot.reduce([m.log_det_error for m in fit.modes])) / 2
                 )
         return fit

@@ -68,10 +68,15 @@ class Family(Component):
         """A subclass that changes the law must not inherit shortcuts for the old one."""
         super().__init_subclass__(**options)
         changes_law = {"log_density", "deviance", "variance"} & set(vars(cls))
-        if changes_law and not cls.__module__.startswith(f"{__package__}."):
-            for name in ("kernel", "kernel_slopes", "is_linear", "exponential", "canonical_link"):
-                if name not in vars(cls):
-                    setattr(cls, name, getattr(Family, name))
+        stale = set()
+        if changes_law:
+            stale |= {"kernel", "kernel_slopes", "is_linear", "exponential", "canonical_link"}
+        if changes_law or {"kernel", "kernel_slopes"} & set(vars(cls)):
+            stale |= {"kernel_constant", "compiled_density"}
+        for name in (
+            stale - set(vars(cls)) if not cls.__module__.startswith(f"{__package__}.") else ()
+        ):
+            setattr(cls, name, getattr(Family, name))
 
     @property
     def has_likelihood(self) -> bool:
@@ -163,6 +168,19 @@ class Family(Component):
             return None
         terms = self.kernel(y, eta, link, dispersion, size, order)
         return None if terms is None else scaled(terms, -1 / dispersion)
+
+    def kernel_constant(
+        self, y: Array, link: Link, dispersion: float, size: Numeric
+    ) -> tuple[Array, Array] | None:
+        """Optional shortcut: what `kernel` leaves out of `log_density`, and the slope of that."""
+        return None
+
+    def compiled_density(self, link: Link, dispersion: float) -> str | None:
+        """Optional shortcut: the name of the compiled loop that is `kernel` here, if one is.
+
+        They are "poisson log", "binomial logit", "gamma log" and "negative binomial log".
+        """
+        return None
 
 
 def scaled(terms: list[Array], factor: Numeric) -> list[Array]:

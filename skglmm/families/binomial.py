@@ -57,6 +57,9 @@ class QuasiBinomial(Family):
 
         return scaled(derivatives(log_probability, eta, order), size / dispersion)
 
+    def compiled_density(self, link: Link, dispersion: float) -> str | None:
+        return "binomial logit" if type(link) is Logit else None
+
 
 class Binomial(QuasiBinomial):
     """Successes out of ``trials(n)``, or single outcomes (also named ``"bernoulli"``).

@@ -6,6 +6,8 @@ from ..calculus.special import stirling_remainder
 from ..links import Link, Log
 from .base import Family
 
+_LARGEST_DIRECT_SHAPE = 300.0  # above it, differences with log Γ lose digits
+
 
 class Gamma(Family):
     """Positive responses with variance φ μ²; the dispersion φ is 1 / shape.
@@ -52,3 +54,16 @@ class Gamma(Family):
         terms = [(np.log(ratio) - excess) * shape, excess * shape]
         terms += [ratio * (shape if k % 2 else -shape) for k in range(2, order + 1)]
         return terms[: order + 1]
+
+    def kernel_constant(
+        self, y: Array, link: Link, dispersion: float, size: Numeric
+    ) -> tuple[Array, Array] | None:
+        shape = size / dispersion
+        if type(link) is not Log or np.max(shape) > _LARGEST_DIRECT_SHAPE:
+            return None
+        value = shape * (np.log(shape) - 1) - special.gammaln(shape) - np.log(y)
+        slope = (special.digamma(shape) - np.log(shape)) * (shape / dispersion)
+        return value, np.broadcast_to(slope, y.shape)
+
+    def compiled_density(self, link: Link, dispersion: float) -> str | None:
+        return "gamma log" if type(link) is Log else None

@@ -129,6 +129,20 @@ class NegativeBinomial(Family):
             terms.append((2 * (1 + dispersion * y) * mean / inflation - y) * damped)
         return scaled(terms, size)
 
+    def kernel_constant(
+        self, y: Array, link: Link, dispersion: float, size: Numeric
+    ) -> tuple[Array, Array] | None:
+        count, shape = y * size, size / dispersion
+        if self.compiled_density(link, dispersion) is None or np.max(size) > 1:
+            return None
+        value = special.gammaln(count + shape) - special.gammaln(shape) - special.gammaln(count + 1)
+        slope = count - shape * (special.digamma(count + shape) - special.digamma(shape))
+        return value + count * np.log(dispersion), slope / dispersion
+
+    def compiled_density(self, link: Link, dispersion: float) -> str | None:
+        is_direct = type(link) is Log and dispersion >= _SMALLEST_DIRECT_DISPERSION
+        return "negative binomial log" if is_direct else None
+
 
 def _log_density(count: Array, mean: Numeric, c: Numeric, remainder: Remainder) -> Numeric:
     kernel = special.xlogy(count, mean) - (1 + c * count) * mean * log1p_ratio(c * mean)

@@ -50,6 +50,9 @@ class QuasiPoisson(Family):
         terms = [value] if order == 0 else [value, y + curvature, *[curvature] * (order - 1)]
         return scaled(terms, size / dispersion)
 
+    def compiled_density(self, link: Link, dispersion: float) -> str | None:
+        return "poisson log" if type(link) is Log else None
+
 
 class Poisson(QuasiPoisson):
     """Counts with variance μ.

@@ -1,7 +1,8 @@
 """Z as gathers and per-level sums. It is never formed as a dense matrix."""
 
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import combinations, pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -9,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .._utils.base import Array, Numeric
 from .._utils.cache import cached_property
+from ..kernels.blocks import add_product, add_quadratic, cross, gram
 
 _LEVELS_PER_RUN = 150
 
@@ -38,22 +40,28 @@ class Factor:
     def __init__(
         self, codes: Array, n_levels: int, columns: list[Array | None], is_sorted: bool = False
     ) -> None:
-        self.codes = codes
+        self.codes = np.ascontiguousarray(codes, np.int64)
         self.n_levels = n_levels
         self.columns = columns
         self.n_effects = len(columns)
         self.is_sorted = is_sorted
 
     @cached_property
-    def _starts(self) -> Array:
-        return np.searchsorted(self.codes, np.arange(self.n_levels))
+    def edges(self) -> Array:
+        """If it is sorted: where each level's rows start, and then their end."""
+        return np.append(0, np.bincount(self.codes, minlength=self.n_levels).cumsum())
+
+    @cached_property
+    def matrix(self) -> Array | None:
+        """As `values`, but None for an intercept alone."""
+        return None if self.n_effects == 1 and self.columns[0] is None else self.values()
 
     @cached_property
     def _runs(self) -> list[tuple[slice, slice, Array]]:
         """Stretches of equally large levels, if they are long: each is summed as one matrix."""
         if self.n_levels < 2 * _LEVELS_PER_RUN:
             return []
-        edges = np.append(self._starts, len(self.codes))
+        edges = self.edges
         sizes = np.diff(edges)
         cuts = np.flatnonzero(np.diff(sizes, prepend=0, append=0))
         if len(cuts) * _LEVELS_PER_RUN > self.n_levels:
@@ -82,7 +90,7 @@ class Factor:
                         target += matrix[..., position]
             return sums
         if self.is_sorted:
-            return np.add.reduceat(values, self._starts, axis=-1)
+            return np.add.reduceat(values, self.edges[:-1], axis=-1)
         if values.ndim == 1:
             return np.bincount(self.codes, values, self.n_levels)
         sums = values.reshape(-1, values.shape[-1]) @ self._incidence
@@ -92,49 +100,58 @@ class Factor:
         """Per-level values, repeated for each row."""
         return values.take(self.codes, axis=-1, mode="clip")
 
-    def _weighted(self, effect: int, values: Numeric) -> Numeric:
-        column = self.columns[effect]
-        return values if column is None else values * column
-
     def dot(self, effects: Array) -> Array:
         """Z b, for effects of shape (..., effect, level)."""
-        total = self._weighted(0, self.gather(effects[..., 0, :]))
-        for effect in range(1, self.n_effects):
-            total += self._weighted(effect, self.gather(effects[..., effect, :]))
-        return total
+        if self.matrix is None:
+            return self.gather(effects[..., 0, :])
+        vectors = effects.reshape(-1, self.n_effects, self.n_levels)
+        rows = np.zeros((len(vectors), 1, len(self.codes)))
+        add_product(rows, self.matrix[None], vectors, None, self.codes)
+        return rows.reshape(*effects.shape[:-2], len(self.codes))
 
-    def transposed_dot(self, values: Array) -> Array:
-        """Z' r, of shape (..., effect, level)."""
-        if self.n_effects == 1:
-            return self.sum(self._weighted(0, values))[..., None, :]
-        sums = np.empty((*values.shape[:-1], self.n_effects, self.n_levels))
-        for effect in range(self.n_effects):
-            sums[..., effect, :] = self.sum(self._weighted(effect, values))
-        return sums
+    def transposed_dot(self, values: Array, weights: Array | None = None) -> Array:
+        """Z' r, or Z'W r with the rows' `weights`, of shape (..., effect, level)."""
+        if (
+            self.matrix is None
+            and weights is None
+            and values.ndim == 1
+            and self.is_sorted
+            and self._runs
+        ):
+            return self.sum(values)[..., None, :]
+        sums = cross(
+            values.reshape(-1, len(self.codes)), self.matrix, weights, self.codes, self.n_levels
+        )
+        return sums.reshape(*values.shape[:-1], self.n_effects, self.n_levels)
 
     def gram(self, weights: Array) -> Array:
         """Each level's Z'WZ, of shape (..., effect, effect, level)."""
-        k = self.n_effects
-        gram = np.empty((*weights.shape[:-1], k, k, self.n_levels))
-        for a in range(k):
-            weighted = self._weighted(a, weights)
-            for b in range(a + 1):
-                gram[..., a, b, :] = gram[..., b, a, :] = self.sum(self._weighted(b, weighted))
-        return gram
+        if weights.ndim == 1:
+            return cross(self.matrix, self.matrix, weights, self.codes, self.n_levels)
+        grams = [self.gram(own) for own in weights.reshape(-1, len(self.codes))]
+        return np.reshape(
+            grams, (*weights.shape[:-1], self.n_effects, self.n_effects, self.n_levels)
+        )
 
-    def quadratic(self, blocks: Array) -> Array:
-        """z' M z for each row, with M its level's symmetric block."""
-        total = self._weighted(0, self._weighted(0, self.gather(blocks[0, 0])))
-        for a in range(1, self.n_effects):
-            line = self._weighted(a, self.gather(blocks[a, a]))
-            for b in range(a):
-                line += self._weighted(b, self.gather(2 * blocks[a, b]))
-            total += self._weighted(a, line)
-        return total
+    def quadratic(self, blocks: Array, out: Array | None = None) -> Array:
+        """z' M z for each row, with M its level's symmetric block; added to `out` if given."""
+        out = np.zeros(len(self.codes)) if out is None else out
+        add_quadratic(out, self.matrix, self.matrix, blocks, self.codes, 1.0)
+        return out
 
     def values(self) -> Array:
         """The columns as one (effect, row) array."""
-        return np.array([np.ones(len(self.codes)) if c is None else c for c in self.columns])
+        return np.array([np.ones(len(self.codes)) if c is None else c for c in self.columns], float)
+
+
+class Crossing(NamedTuple):
+    """The pairs of levels of two factors that share a row, in order."""
+
+    first: int
+    second: int
+    left: Array  # each pair's level of the first
+    right: Array
+    pair: Array  # each row's pair
 
 
 class RandomDesign:
@@ -146,6 +163,8 @@ class RandomDesign:
         sizes = [factor.n_effects * factor.n_levels for factor in factors]
         self.offsets = [sum(sizes[:i]) for i in range(len(sizes) + 1)]
         self.size = self.offsets[-1]
+        spans = (slice(*ends) for ends in pairwise(self.offsets))
+        self._parts = [(s, (f.n_effects, f.n_levels)) for s, f in zip(spans, factors, strict=True)]
         # One random intercept is the commonest model, and its flat vector needs no reshaping.
         self._is_plain = len(factors) == 1 and [c is None for c in factors[0].columns] == [True]
 
@@ -153,12 +172,8 @@ class RandomDesign:
         """Views of shape (..., effect, level), one for each factor."""
         if self._is_plain:
             return [flat[..., None, :]]
-        return [
-            flat[..., start:stop].reshape(*flat.shape[:-1], factor.n_effects, factor.n_levels)
-            for factor, start, stop in zip(
-                self.factors, self.offsets, self.offsets[1:], strict=False
-            )
-        ]
+        batch = flat.shape[:-1]
+        return [flat[..., span].reshape(batch + shape) for span, shape in self._parts]
 
     def join(self, parts: Sequence[Array], batch: tuple[int, ...] = ()) -> Array:
         flat = [part.reshape(*part.shape[:-2], part.shape[-2] * part.shape[-1]) for part in parts]
@@ -168,11 +183,13 @@ class RandomDesign:
         """Λ u, or Λ' u."""
         if self._is_plain:
             return flat * roots[0][0, 0]
-        parts = [
-            part * root[0, 0] if len(root) == 1 else (root.T if transpose else root) @ part
-            for root, part in zip(roots, self.split(flat), strict=True)
-        ]
-        return self.join(parts, flat.shape[:-1])
+        scaled = np.empty(flat.shape)
+        for root, part, target in zip(roots, self.split(flat), self.split(scaled), strict=True):
+            if len(root) == 1:
+                np.multiply(part, root[0, 0], out=target)
+            else:
+                np.matmul(root.T if transpose else root, part, out=target)
+        return scaled
 
     def dot(self, flat: Array) -> Array:
         """Z b."""
@@ -186,11 +203,20 @@ class RandomDesign:
             total += factor.dot(part)
         return total
 
-    def transposed_dot(self, values: Array) -> Array:
-        """Z' r."""
-        if self._is_plain:
-            return self.factors[0].sum(values)
-        return self.join([f.transposed_dot(values) for f in self.factors], values.shape[:-1])
+    def transposed_dot(self, values: Array, weights: Array | None = None) -> Array:
+        """Z' r, or Z'W r."""
+        return self.join(
+            [f.transposed_dot(values, weights) for f in self.factors], values.shape[:-1]
+        )
+
+    @cached_property
+    def crossings(self) -> list[Crossing]:
+        crossings = []
+        for (f, first), (g, second) in combinations(enumerate(self.factors), 2):
+            size = first.n_levels * second.n_levels
+            keys, index = distinct(first.codes * second.n_levels + second.codes, size)
+            crossings.append(Crossing(f, g, *np.divmod(keys, second.n_levels), index))
+        return crossings
 
     def positions(self) -> Array:
         """For each effect of each factor, every row's place in the flat vector."""
@@ -209,7 +235,10 @@ class RandomDesign:
     @cached_property
     def level_components(self) -> list[Array]:
         """For each factor, the connected component of each level."""
-        return components_of([f.codes for f in self.factors], [f.n_levels for f in self.factors])
+        counts = [factor.n_levels for factor in self.factors]
+        if len(counts) == 2:  # each pair of levels stands for all its rows
+            return components_of(self.crossings[0][2:4], counts)
+        return components_of([factor.codes for factor in self.factors], counts)
 
     @cached_property
     def row_components(self) -> Factor:
@@ -233,10 +262,14 @@ def components_of(codes: Sequence[Array], n_levels: Sequence[int]) -> list[Array
     if len(codes) < 2:
         return [np.arange(count) for count in n_levels]
     starts = np.cumsum([0, *n_levels])
-    tails = np.tile(codes[0], len(codes) - 1)
-    heads = np.concatenate([c + start for c, start in zip(codes[1:], starts[1:], strict=False)])
-    graph = sparse.coo_array((np.ones(len(tails), bool), (tails, heads)), (starts[-1], starts[-1]))
-    return np.split(connected_components(graph, directed=False)[1].astype(np.intp), starts[1:-1])
+    # The rows are nodes too, after the levels, so that the graph needs no sorting.
+    heads = np.column_stack([c + start for c, start in zip(codes, starts, strict=False)])
+    n_rows, total = len(heads), starts[-1]
+    edges = np.append(np.zeros(total, int), np.arange(n_rows + 1) * len(codes))
+    graph = sparse.csr_array((np.ones(heads.size), heads.ravel(), edges), (total + n_rows,) * 2)
+    return np.split(
+        connected_components(graph, directed=False)[1][:total].astype(np.intp), starts[1:-1]
+    )
 
 
 def weighted_gram(x: Array, weights: Numeric) -> Array:
@@ -247,7 +280,7 @@ def weighted_gram(x: Array, weights: Numeric) -> Array:
     >>> weighted_gram(np.array([[1.0, 2.0]]), np.array([1.0, 0.5]))
     array([[3.]])
     """
-    return (x * weights) @ x.T if np.ndim(weights) else x @ x.T * weights
+    return gram(x, weights) if np.ndim(weights) else gram(x, None) * weights
 
 
 def stable_order(codes: Array) -> Array:
@@ -258,6 +291,23 @@ def stable_order(codes: Array) -> Array:
     keys.sort()
     keys &= 0xFFFFFFFF
     return keys
+
+
+def distinct(keys: Array, bound: int) -> tuple[Array, Array]:
+    """The sorted distinct values of keys in [0, bound), and each key's place among them."""
+    if bound > 16 * len(keys):
+        if bound >= 2**31:
+            return np.unique(keys, return_inverse=True)
+        order = stable_order(keys)
+        is_first = np.diff(ordered := keys[order], prepend=-1) != 0
+        index = np.empty(len(keys), np.int64)
+        index[order] = is_first.cumsum() - 1
+        return ordered[is_first], index
+    is_present = np.zeros(bound, bool)
+    is_present[keys] = True
+    places, values = np.empty(bound, np.int64), np.flatnonzero(is_present)
+    places[values] = np.arange(len(values))
+    return values, places[keys]
 
 
 def ranks_within(labels: Array, sizes: Array) -> Array:

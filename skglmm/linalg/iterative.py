@@ -12,7 +12,7 @@ from scipy.linalg import eigh_tridiagonal
 from .._utils.base import Array
 from .._utils.cache import cached_property
 from .._utils.threads import parallel_map
-from .schur import Pattern
+from .schur import Complement, Pattern
 
 _PROBE_BATCHES, _PROBES_PER_BATCH = 2, 16
 _SOLVE_TOLERANCE, _PROBE_TOLERANCE = 1e-9, 1e-4
@@ -30,10 +30,11 @@ class IterativePlan:
         return IterativeComplement(self, entries, cells)
 
 
-class IterativeComplement:
+class IterativeComplement(Complement):
     is_exact = False
 
     def __init__(self, plan: IterativePlan, entries: Array, cells: Array) -> None:
+        super().__init__(plan.pattern, entries)
         self._plan, pattern = plan, plan.pattern
         squares = np.bincount(pattern.entry_columns, (entries**2).sum(0), pattern.size)
         diagonal = cells[pattern.diagonal_cells] - squares
@@ -71,11 +72,11 @@ class IterativeComplement:
             direction += residual
         return solution * np.nan, np.array(lengths), np.array(ratios)
 
-    def solve(self, columns: Array) -> Array:
-        scale = self._scale[:, None]
+    def solve(self, vectors: Array) -> Array:
+        scale, columns = self._scale[:, None], np.ascontiguousarray(vectors.T)
         halves = np.array_split(columns * scale, min(2, columns.shape[1]), axis=1)
         solved = parallel_map(lambda b: self._conjugate_gradients(b, _SOLVE_TOLERANCE)[0], halves)
-        return np.hstack(solved) * scale
+        return (np.hstack(solved) * scale).T
 
     @cached_property
     def _probed(self) -> list[tuple[Array, Array, Array]]:
@@ -107,7 +108,7 @@ class IterativeComplement:
         probes = np.hstack(self._plan.probes)
         # The mean of excess probe' estimates S⁻¹ - I.
         excess = (np.hstack([solution for solution, *_ in self._probed]) - probes) / probes.shape[1]
-        levels, columns = pattern.entry_levels.codes, pattern.entry_columns
+        levels, columns = pattern.entry_levels, pattern.entry_columns
         solved = self._entries + [
             _sampled_product(coupling @ excess, probes, levels, columns)
             for coupling in self._coupling

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .. import kernels
 from .._utils import limits
 from .._utils.base import Array, Numeric
 from .._utils.cache import cached_property
@@ -11,11 +12,13 @@ from .dense import DensePlan
 from .design import RandomDesign
 from .factorization import LevelFactorization
 from .iterative import IterativePlan
+from .products import Products
 from .schur import Pattern, Plan, SchurFactorization
 
-_MOST_PAIRS = 20_000_000
-_PANEL_FLOPS_PER_PAIR = 100
+_MOST_PAIRS = 20_000_000  # that NumPy lists; the compiled loops need no list
+_PANEL_FLOPS_PER_PAIR = 10
 _MOST_PANEL_FLOPS = 1e11
+_MOST_PANEL_CELLS = 2e8
 _CHEAP_COMPONENT = 500
 
 
@@ -46,10 +49,12 @@ class Solver:
         largest = int(np.bincount(labels).max())
         pairs = float((np.diff(pattern.level_starts) ** 2).sum())
         panel_flops = float(pattern.n_levels) * pattern.size**2
-        by_panels = pairs > _MOST_PAIRS or panel_flops < _PANEL_FLOPS_PER_PAIR * pairs
-        if by_panels:
-            largest = pattern.size
-        too_large = largest > self._dense_limit or (by_panels and panel_flops > _MOST_PANEL_FLOPS)
+        panel_cells = self.design.offsets[1] * pattern.size
+        fits_panel = panel_flops <= _MOST_PANEL_FLOPS and panel_cells <= _MOST_PANEL_CELLS
+        fits_panel &= pattern.size <= self._dense_limit
+        is_dense = panel_flops < _PANEL_FLOPS_PER_PAIR * pairs
+        by_panels = fits_panel and (is_dense or (pairs > _MOST_PAIRS and not kernels.loops))
+        too_large = largest > self._dense_limit or (pairs > _MOST_PAIRS and not fits_panel)
         if self.kind == "iterative" or (self.kind == "auto" and too_large):
             return IterativePlan(pattern)
         if largest > limits.FORCED_DENSE_EFFECTS:
@@ -59,9 +64,28 @@ class Solver:
             )
         return DensePlan(pattern, labels, by_panels)
 
+    @property
+    def cost(self) -> float:
+        """About the operations of one factorisation with its selected inverse."""
+        first = self.design.factors[0]
+        cost = 50.0 * first.n_levels * first.n_effects**3
+        if len(self.design.factors) > 1:
+            pattern, plan = self._plan.pattern, self._plan
+            pairs = _PANEL_FLOPS_PER_PAIR * float((np.diff(pattern.level_starts) ** 2.0).sum())
+            cost += 3 * first.n_effects * min(pairs, pattern.n_levels * float(pattern.size) ** 2)
+            cost += (
+                1.5 * sum(size**3 for *_, size in plan.large) if isinstance(plan, DensePlan) else 0
+            )
+        return cost
+
     def factor(
         self, roots: Sequence[Array], weights: Array, precision: Numeric
     ) -> LevelFactorization:
+        return self.factor_products(Products.of(self.design, weights), roots, precision)
+
+    def factor_products(
+        self, products: Products, roots: Sequence[Array], precision: Numeric
+    ) -> LevelFactorization:
         if len(self.design.factors) < 2:
-            return LevelFactorization(self.design, roots, weights, precision)
-        return SchurFactorization(self.design, roots, weights, precision, self._plan)
+            return LevelFactorization(products, roots, precision)
+        return SchurFactorization(products, roots, precision, self._plan)

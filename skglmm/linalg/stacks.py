@@ -3,8 +3,9 @@
 import numpy as np
 
 from .._utils.base import Array
+from ..kernels.blocks import add_product
 
-__all__ = ["apply", "cholesky", "diagonal", "invert_lower", "product", "sandwich", "transposed"]
+__all__ = ["apply", "cholesky", "diagonal", "product", "sandwich", "transposed"]
 
 
 def cholesky(stack: Array, negligible: float | None = None) -> Array:
@@ -24,22 +25,23 @@ def cholesky(stack: Array, negligible: float | None = None) -> Array:
     return lower
 
 
-def invert_lower(lower: Array) -> Array:
-    """Inverses of lower triangles; a zero pivot gives a zero row."""
-    inverse = np.zeros_like(lower)
-    for i in range(len(lower)):
-        np.divide(1, lower[i, i], out=inverse[i, i], where=lower[i, i] != 0)
-        if i:
-            inverse[i, :i] = -np.einsum("aq,ajq->jq", lower[i, :i], inverse[:i, :i]) * inverse[i, i]
-    return inverse
-
-
 def product(left: Array, right: Array) -> Array:
     """left @ right for every level."""
-    total = left[:, 0, None] * right[0]
-    for inner in range(1, len(right)):
-        total += left[:, inner, None] * right[inner]
+    if len(right) == 1:
+        return left * right[0]
+    total = np.zeros((len(left), *right.shape[1:]))
+    add_product(total, transposed(right), left, None, None)
     return total
+
+
+def times(stack: Array, matrix: Array) -> Array:
+    """block @ matrix for every block."""
+    return stack * matrix[0, 0] if len(matrix) == 1 else matrix.T @ stack
+
+
+def inner(left: Array, right: Array) -> Array:
+    """The sum over levels of left @ right.T."""
+    return left.reshape(len(left), -1) @ right.reshape(len(right), -1).T
 
 
 def transposed(stack: Array) -> Array:
@@ -50,8 +52,8 @@ def transposed(stack: Array) -> Array:
 def apply(stack: Array, vectors: Array) -> Array:
     """Each level's matrix times its vector; `vectors` is (..., k, level)."""
     total = stack[:, 0] * vectors[..., :1, :]
-    for inner in range(1, len(stack)):
-        total += stack[:, inner] * vectors[..., inner, None, :]
+    for a in range(1, len(stack)):
+        total += stack[:, a] * vectors[..., a, None, :]
     return total
 
 

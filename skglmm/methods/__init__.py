@@ -5,7 +5,7 @@ from .base import Method
 from .deql import DEQL
 from .eql import EQL
 from .ghq.method import GHQ
-from .la1.method import LA1
+from .la1 import LA1
 from .la2 import LA2
 from .mcem.method import MCEM
 from .pql import PQL

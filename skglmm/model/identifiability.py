@@ -26,6 +26,9 @@ class Confusion(NamedTuple):
 def find_confusion(problem: Problem) -> Confusion | None:
     if not problem.whole.factors:
         return None
+    (first, *others), n, p = problem.whole.factors, len(problem.whole.y), problem.layout.n_fixed
+    if not others and first.matrix is None and p < first.n_levels < n - p:
+        return None  # by its rank, ZZ' is neither absorbed nor a multiple of the identity
     # What some rows tell apart, all do. The last ones are in the largest groups.
     confusion = _confusion(problem, slice(-_FIRST_ROWS, None))
     if confusion is None or len(problem.whole.y) <= _FIRST_ROWS:

@@ -8,7 +8,6 @@ from scipy import sparse
 from .._utils.base import Array
 from .._utils.cache import cached_property
 from .._utils.threads import parallel_map
-from ..engine.laplace.gradient import root_directions, sensitivity
 from ..engine.laplace.modes import Modes
 from ..linalg import stacks
 from ..linalg.design import Factor, RandomDesign
@@ -94,8 +93,8 @@ class Posterior:
 
 def _summarize(modes: Modes) -> tuple[list[Array], list[Array], list[Array]]:
     design, layout, roots = modes.block.design, modes.setting.layout, modes.setting.roots
-    moves = design.scale(roots, sensitivity(modes))
-    moves[layout.is_covariance] += root_directions(modes, modes.u)
+    moves = design.scale(roots, modes.sensitivity())
+    moves[layout.is_covariance] += modes.root_directions(modes.u)
     covariances = [stacks.sandwich(*pair) for pair in zip(roots, modes.covariances(), strict=True)]
     return design.split(design.scale(roots, modes.u + modes.step)), covariances, design.split(moves)
 
@@ -112,12 +111,8 @@ def _triplets(modes: Modes, whole: RandomDesign) -> tuple[Triplets, Triplets]:
     )
     first, rest = places[: block.design.offsets[1]], places[block.design.offsets[1] :] - split
     assert isinstance(modes.factor, SchurFactorization)
-    coupling, later = (matrix.tocoo() for matrix in modes.factor.parts())
-    return (coupling.data, first[coupling.row], rest[coupling.col]), (
-        later.data,
-        rest[later.row],
-        rest[later.col],
-    )
+    (values, rows, columns), (cells, left, right) = modes.factor.parts()
+    return (values, first[rows], rest[columns]), (cells, rest[left], rest[right])
 
 
 def _joined(parts: tuple[Triplets, ...]) -> Triplets:

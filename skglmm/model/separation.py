@@ -39,7 +39,7 @@ def find_separation(problem: Problem, modes: list[Modes]) -> Separation | None:
     if not free.any() or not any(side.any() for side in sides):
         return None
     pairs = [(own.block.x[free], side) for own, side in zip(modes, sides, strict=True)]
-    others = sum((x * (side == 0)) @ x.T for x, side in pairs)
+    others = np.sum([(x * (side == 0)) @ x.T for x, side in pairs], axis=0)
     if not (loose := _null_space(others)).size:
         return None
     suspects = np.hstack([x[:, side != 0] * side[side != 0] for x, side in pairs])

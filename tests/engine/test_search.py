@@ -6,7 +6,7 @@ import pytest
 from helpers import quiet_fit
 
 from skglmm import GLMMRegressor
-from skglmm.engine import Laplace, maximize
+from skglmm.engine import Laplace, LinearModel, maximize
 from skglmm.testing import make_problem
 
 
@@ -56,15 +56,17 @@ def test_a_regular_maximum_is_kept_where_laplace_has_a_pole():
     assert model.log_likelihood_ == pytest.approx(-2166.511, abs=0.002)  # glmmTMB
 
 
-def test_an_ordinary_design_is_searched_once(sleep, monkeypatch):
-    evaluate, cold = Laplace.evaluate, []
+@pytest.mark.parametrize("family", ["gaussian", "gamma"])
+def test_an_ordinary_design_is_searched_once(family, sleep, monkeypatch):
+    objective = LinearModel if family == "gaussian" else Laplace
+    evaluate, cold = objective.evaluate, []
 
     def counted(self, x, near=None, slack=0.0):
         cold.append(near is None)
         return evaluate(self, x, near, slack)
 
-    monkeypatch.setattr(Laplace, "evaluate", counted)
-    GLMMRegressor("reaction ~ days + (days | subject)").fit(sleep)
+    monkeypatch.setattr(objective, "evaluate", counted)
+    GLMMRegressor("reaction ~ days + (days | subject)", family=family).fit(sleep)
     assert sum(cold) == 1
 
 

@@ -7,6 +7,7 @@ from scipy.linalg import block_diag
 from skglmm import GLMMRegressor
 from skglmm.linalg.dense import DensePlan
 from skglmm.linalg.design import Factor, RandomDesign
+from skglmm.linalg.products import Products
 from skglmm.linalg.schur import Pattern, SchurFactorization
 from skglmm.linalg.solver import Solver
 
@@ -71,7 +72,7 @@ def test_both_dense_routes(seed, by_panels):
     pattern = Pattern(design)
     plan = DensePlan(pattern, design.effect_components.codes[-pattern.size :], by_panels)
     compare(
-        SchurFactorization(design, roots, weights, precision, plan),
+        SchurFactorization(Products.of(design, weights), roots, precision, plan),
         design,
         weights,
         precision,

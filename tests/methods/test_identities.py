@@ -17,12 +17,11 @@ from helpers import (
 from scipy import special, stats
 
 from skglmm import GLMMRegressor
-from skglmm.engine import Laplace
+from skglmm.engine import Laplace, LinearModel
 from skglmm.engine.posing import block
 from skglmm.exceptions import ApproximationWarning, ConvergenceWarning, SingularFitWarning
 from skglmm.families import BetaBinomial, NegativeBinomial
 from skglmm.methods import GHQ, LA1, QLPL
-from skglmm.methods.la1 import compress
 from skglmm.methods.qlpl.marginal import bivariate_excess
 
 EPILEPSY = "seizures ~ treated + log(baseline) + log(age) + (1 | subject)"
@@ -264,13 +263,14 @@ def test_three_ways_to_give_trials():
 
 
 @pytest.mark.parametrize("reml", [False, True])
-def test_a_compressed_linear_model_is_the_same_model(reml, monkeypatch):
-    formula, data = simulate("gaussian", "(x | g)", groups=300, size=9)
+@pytest.mark.parametrize("terms", STRUCTURES.values())
+def test_cross_products_give_the_same_linear_model_as_rows(terms, reml, monkeypatch):
+    formula, data = simulate("gaussian", terms, groups=100, size=9)
     data = data.drop(index=range(1, 9)).assign(a=lambda d: 1 + d.index % 3)  # a one-row group
     model = GLMMRegressor(formula + " + weights(a)", reml=reml)
     weights = 1 + data.index % 2
     small = GLMMRegressor(**model.get_params()).fit(data, sample_weight=weights)
-    monkeypatch.setattr(compress, "_LEAST_ROWS", np.inf)
+    monkeypatch.setattr(LinearModel, "suits", lambda problem: False)
     assert_same_fit(small, model.fit(data, sample_weight=weights))
     assert small.log_likelihood_ == pytest.approx(model.log_likelihood_, abs=1e-7)
     np.testing.assert_allclose(

@@ -15,14 +15,15 @@ from .gradient import (
     information,
     laplace_fixed_hessian,
     pull_on_modes,
-    sensitivity,
     total_gradient,
 )
 from .likelihood import RowLikelihood
-from .modes import Modes, Setting, find_modes
+from .modes import Modes, Setting
+from .newton import CompiledModes, find_modes
 from .prior import Prior
 from .quasi import default_likelihood
 
+_FEW_COEFFICIENTS = 3  # for which differences cost less than a closed form and its check
 _WIDEST_POSTERIOR = 2.5  # the mean conditional variance of a row's linear predictor
 
 
@@ -76,23 +77,14 @@ class Laplace(Objective):
         spread = sum(modes.leverage.rows.sum() for modes in point.state) / len(self.problem.whole.y)
         return bool(self.problem.link.unitless and spread >= _WIDEST_POSTERIOR)
 
-    def _setting(self, x: Array) -> Setting:
-        layout = self.problem.layout
-        return Setting(
-            likelihood=self.likelihood,
-            prior=self._prior,
-            layout=layout,
-            x=x,
-            roots=layout.roots(x),
-            dispersion=layout.dispersion(x),
-            order=self.derivative_order,
-        )
-
     def at_modes(
         self, x: Array, near: Point | None, slack: float, work: Callable[[Modes], Any]
     ) -> tuple[list[Modes], list[Any]] | None:
         """Find each block's modes, and do `work` on them while they are in cache."""
-        setting, blocks = self._setting(x), self.problem.blocks
+        setting, blocks = (
+            Setting.at(x, self.problem.layout, self.likelihood, self._prior, self.derivative_order),
+            self.problem.blocks,
+        )
 
         def solve(index: int) -> tuple[Modes | None, Any]:
             earlier = near.state[index] if near is not None else None
@@ -105,6 +97,8 @@ class Laplace(Objective):
 
     def block_terms(self, modes: Modes) -> tuple[float, Array]:
         """One block's value and gradient. An approximation that adds to them overrides this."""
+        if isinstance(modes, CompiledModes):
+            return modes.terms
         pull = pull_on_modes(modes, modes.leverage)
         value = modes.h + modes.decrement / 2 - modes.factor.log_det() / 2 + pull.correction
         return value, total_gradient(modes, modes.leverage, pull)
@@ -121,10 +115,6 @@ class Laplace(Objective):
         pull = pull_on_modes(modes, leverage, force - (score + modes.prior[1]))
         return pull.correction, total_gradient(modes, leverage, pull, include_h=False)
 
-    def sensitivity(self, modes: Modes) -> Array:
-        """dû/dx, by (parameter, effect)."""
-        return sensitivity(modes)
-
     def evaluate(self, x: Array, near: Point | None = None, slack: float = 0.0) -> Point:
         found = self.at_modes(x, near, slack, self.block_terms)
         return Point.infeasible(x) if found is None else self.summed(x, *found)
@@ -137,7 +127,7 @@ class Laplace(Objective):
         shared = layout.gradient(x, family={DISPERSION: slope}) - pull
         gradient = sum((gradient for _, gradient in terms), shared)
         value = sum(value for value, _ in terms) + constant - penalty
-        noise = sum(modes.noise + modes.factor.log_det_error for modes in state)
+        noise = sum(modes.noise + modes.log_det_error for modes in state)
         return Point(x, value, gradient, state, noise)
 
     def differences_in_threads(self) -> bool:
@@ -146,7 +136,10 @@ class Laplace(Objective):
         return len(self.problem.blocks) == 1 and len(whole.factors) > 1 and len(whole.y) > 15_000
 
     def _working_information(self, point: Point) -> Array:
-        return sum(parallel_map(information, point.state), np.diag(self.problem.ridge))
+        return sum(
+            parallel_map(lambda modes: information(modes.lent()), point.state),
+            np.diag(self.problem.ridge),
+        )
 
     def information(self, point: Point) -> Array:
         bend = self.problem.layout.bend(point.x, point.gradient, absolute=True)
@@ -162,10 +155,28 @@ class Laplace(Objective):
         problem = self.problem
         if problem.family.is_linear(problem.link) and self._prior.is_normal:
             return np.asarray(sum(parallel_map(fixed_information, point.state)))
-        is_iterative = not all(modes.factor.is_exact for modes in point.state)
-        if self._prior.is_normal and (len(problem.whole.factors) < 2 or is_iterative):
-            return np.asarray(sum(parallel_map(block_part, point.state)))
-        return None
+        if not self._prior.is_normal:
+            return None
+        is_iterative = not all(modes.is_exact for modes in point.state)
+        is_final = len(problem.whole.factors) < 2 or is_iterative
+        if not is_final and problem.layout.n_fixed <= _FEW_COEFFICIENTS:
+            return None
+        closed = np.asarray(sum(parallel_map(block_part, point.state)))
+        return closed if is_final else self.confirmed(closed, point, guess)
+
+    def confirmed(self, closed: Array, point: Point, guess: Array) -> Array:
+        """A near form of β's block, with NaN on the diagonal where one difference disagrees."""
+        fixed = self.problem.layout.is_fixed
+        step = self.difference_steps(point.x, guess) * fixed
+        seen = (
+            point.gradient
+            - self.evaluate(point.x + step, point).gradient
+            - self.problem.ridge * step
+        )
+        error = seen[fixed] - closed @ step[fixed]
+        coarse = np.flatnonzero(~(np.abs(error) < 2e-4 * closed.diagonal() * step[fixed]))
+        closed[coarse, coarse] = np.nan
+        return closed
 
     def hessian(self, point: Point, guess: Array) -> Array:
         layout = self.problem.layout

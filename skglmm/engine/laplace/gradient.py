@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._utils.base import Array, Numeric
+from ...kernels.blocks import cross
 from ...linalg import stacks
 from ...linalg.design import weighted_gram
 from ...linalg.factorization import LevelFactorization, Leverage
@@ -66,42 +67,6 @@ def _diagonal(modes: Modes, leverage: Leverage) -> Array:
     return modes.block.design.join([stacks.diagonal(blocks) for blocks in leverage.blocks])
 
 
-def fixed_sensitivity(modes: Modes) -> Array:
-    """du/dβ, of shape (n_fixed, n_effects)."""
-    if not len(modes.block.x):
-        return np.empty((0, len(modes.u)))
-    return modes.factor.solve(modes.collect(modes.block.x * modes.rows[2]))
-
-
-def root_directions(modes: Modes, u: Array, transpose: bool = False) -> Array:
-    """Λ̇ u, or Λ̇' u, for each covariance parameter."""
-    design, layout = modes.block.design, modes.setting.layout
-    directions = np.zeros((layout.is_covariance.sum(), design.size))
-    sources, targets = design.split(u), design.split(directions)
-    for segment, span in layout.covariances:
-        term, slopes = segment.term, segment.root_slopes(modes.setting.x[span])
-        slopes = slopes.swapaxes(1, 2) if transpose else slopes
-        own = slice(span.start - layout.n_fixed, span.stop - layout.n_fixed)
-        targets[term.factor][own, term.span] = slopes @ sources[term.factor][term.span]
-    return directions
-
-
-def sensitivity(modes: Modes) -> Array:
-    """du/dx for all parameters, of shape (n_parameters, n_effects)."""
-    design, setting = modes.block.design, modes.setting
-    own = root_directions(modes, modes.u)
-    forces = root_directions(modes, modes.level_scores, transpose=True)
-    forces += modes.collect(design.dot(own) * modes.rows[2])
-    if not setting.prior.is_normal:
-        forces += root_directions(
-            modes, setting.prior.scale_slopes(design, setting.roots, modes.u)[1]
-        )
-    for parameter, span in setting.layout.family_parameters:
-        force = modes.collect(modes.parameter_slopes[parameter.name][1])
-        forces = np.vstack([forces, force * parameter.slope(setting.x[span.start])])
-    return np.vstack([fixed_sensitivity(modes), modes.factor.solve(forces)])
-
-
 def information(modes: Modes) -> Array:
     """The information of the working linear mixed model.
 
@@ -111,8 +76,8 @@ def information(modes: Modes) -> Array:
     block, design, setting = modes.block, modes.block.design, modes.setting
     layout, likelihood = setting.layout, setting.likelihood
     factor = modes.factor
-    turned = design.scale(setting.roots, root_directions(modes, modes.level_scores, transpose=True))
-    variates = design.dot(root_directions(modes, modes.u) + turned)
+    turned = design.scale(setting.roots, modes.root_directions(modes.level_scores, transpose=True))
+    variates = design.dot(modes.root_directions(modes.u) + turned)
     if layout.family_parameters or not likelihood.is_canonical:
         mean, slope, variance, changes = likelihood.expected(block, modes.eta, setting.dispersion)
         if not likelihood.is_canonical:
@@ -139,30 +104,35 @@ def fixed_information(modes: Modes) -> Array:
 def _generalized_gram(modes: Modes, columns: Array, factor: LevelFactorization) -> Array:
     if not len(columns):
         return np.empty((0, 0))
-    weighted = columns * factor.weights
-    sums = modes.collect(weighted)
-    return weighted @ columns.T - sums @ factor.solve(sums).T
+    sums = modes.collect(columns, factor.weights)
+    return weighted_gram(columns, factor.weights) - sums @ factor.solve(sums).T
 
 
 def laplace_fixed_hessian(modes: Modes, rows: list[Array]) -> Array:
     """Minus the Hessian of the Laplace approximation in β, given four derivatives in `rows`.
 
-    With normal effects it is exact for one grouping factor. For more, the term that is
-    quadratic in D's change keeps only the diagonal blocks of D⁻¹.
+    With normal effects it is exact for one grouping factor. For more, the term ½ Σ Cᵢⱼ² mᵢ mⱼ', in
+    C = A D⁻¹ A' and m = l3 dη/dβ, keeps the pairs i = j and each factor's own blocks of D⁻¹.
     """
     block, leverage, roots = modes.block, modes.leverage, modes.setting.roots
     if not block.factors:
         return -weighted_gram(block.x, rows[2])
-    moves = fixed_sensitivity(modes)
+    moves = modes.fixed_sensitivity
     moved = modes.spread(moves)
     moved += block.x
-    adjoint = modes.factor.solve(modes.collect(rows[3] * leverage.rows))
-    weights = rows[2] + 0.5 * (rows[4] * leverage.rows + rows[3] * modes.spread(adjoint))
-    hessian = moves @ moves.T - weighted_gram(moved, weights)
-    moved *= rows[3]
-    for factor, root, blocks in zip(block.factors, roots, leverage.blocks, strict=True):
-        changes = np.einsum("abq,pbcq->pacq", stacks.sandwich(root, blocks), factor.gram(moved))
-        hessian -= (
-            0.5 * changes.reshape(len(moves), -1) @ changes.swapaxes(1, 2).reshape(len(moves), -1).T
-        )
+    adjoint = modes.factor.solve(modes.collect(rows[3], leverage.rows))
+    weights = rows[4] * leverage.rows
+    weights += rows[3] * modes.spread(adjoint)
+    covariances = [stacks.sandwich(*pair) for pair in zip(roots, leverage.blocks, strict=True)]
+    if len(roots) > 1:
+        own = sum(f.quadratic(c) ** 2 for f, c in zip(block.factors, covariances, strict=True))
+        weights += rows[3] ** 2 * (leverage.rows**2 - own)
+    hessian = moves @ moves.T - weighted_gram(moved, rows[2] + weights / 2)
+    for factor, covariance in zip(block.factors, covariances, strict=True):
+        k, z = factor.n_effects, factor.matrix
+        products = None if z is None else (z[:, None] * z).reshape(k * k, -1)
+        grams = cross(moved, products, rows[3], factor.codes, factor.n_levels)
+        changes = stacks.product(grams.reshape(-1, k, factor.n_levels), covariance)
+        changes = changes.reshape(len(moves), k, k, -1)
+        hessian -= stacks.inner(changes, changes.swapaxes(1, 2)) / 2
     return hessian

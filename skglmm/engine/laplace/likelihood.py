@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ... import kernels
 from ..._utils.base import Array, Numeric
 from ..._utils.cache import cached_property
 from ...calculus.taylor import derivatives
 from ...families import Family
 from ...families.base import scaled
+from ...kernels import rows as loops
 from ...links import Link
 from ..posing.block import Block
 from ..posing.layout import DISPERSION
@@ -33,6 +35,13 @@ class Expected(NamedTuple):
     slope: Array  # of the mean, in eta
     variance: Array
     changes: dict[str, Array]  # the slope of the log variance in each of the family's parameters
+
+
+class NodeSums(NamedTuple):
+    mass: Array  # by (node, level)
+    scores: Array  # Z' times the rows' scores, times the mass: by (node, effect, level)
+    residual: Array  # each row's score times its level's mass, summed over the nodes
+    family: dict[str, Array]  # the same for each level's slope in each of the family's parameters
 
 
 class RowLikelihood:
@@ -62,6 +71,19 @@ class RowLikelihood:
         self._has_shortcut = density is None or self.family.exponential
         self.is_canonical = self.family.canonical_link == self.link.name
         self.walls = _walls(self.family, self.link)
+        overridden = {"derivatives", "dispersion_slopes", "constant"}
+        subclasses = type(self).__mro__[: type(self).__mro__.index(RowLikelihood)]
+        # Whether these are the family's own terms, so that loops and closed forms may stand in.
+        self.is_plain = self._has_shortcut and not any(
+            overridden & set(vars(c)) for c in subclasses
+        )
+
+    def compiled_density(self, rows: Block | Rows, dispersion: float) -> loops.Density | None:
+        """The rows as the compiled loops take them, if those are built and have this density."""
+        if not (kernels.loops and self.is_plain):
+            return None
+        name = self.family.compiled_density(self.link, dispersion)
+        return loops.Density(name, rows.y, rows.size * rows.weight, dispersion) if name else None
 
     def derivatives(
         self, rows: Block | Rows, eta: Array, dispersion: float, order: int
@@ -70,6 +92,10 @@ class RowLikelihood:
 
         `eta` may have leading axes. Treat the arrays as read-only: some may be the same.
         """
+        if eta.shape == rows.y.shape and 1 < order < 5 and eta.ndim == 1:
+            density = self.compiled_density(rows, dispersion)
+            if density is not None:
+                return loops.terms(density, eta, order)
         terms = self._unweighted(rows, eta, dispersion, order)
         for edge, outward in self.walls:
             excess = np.maximum(outward * (eta - edge), 0)
@@ -119,6 +145,46 @@ class RowLikelihood:
         parameters = self._problem.layout.family_parameters
         return {own.name: slopes[own.name](rows, eta, dispersion, order) for own, _ in parameters}
 
+    def integrate(
+        self,
+        block: Block,
+        eta: Array,
+        dispersion: float,
+        *,
+        loadings: Array,
+        nodes: Array,
+        log_weights: Array,
+    ) -> NodeSums:
+        """Sums for a quadrature over the effects of the block's one grouping factor.
+
+        At each of the `nodes`, by (node, effect), the predictor is eta + node @ `loadings`. A
+        level's mass there is exp(its rows' log densities + `log_weights`), by (node, level).
+        """
+        (factor,), names = block.factors, self._problem.layout.family_values(self._problem.start)
+        if (density := self.compiled_density(block, dispersion)) is not None:
+            mass, scores, residual, slope = loops.integrate(
+                density,
+                eta,
+                factor.matrix,
+                factor.edges,
+                loadings=loadings,
+                nodes=nodes,
+                log_weights=log_weights,
+            )
+            return NodeSums(mass, scores, residual, dict.fromkeys(names, slope))
+        eta = eta + nodes @ loadings
+        value, score = self.derivatives(block, eta, dispersion, 1)
+        mass = np.exp(factor.sum(value) + log_weights)
+        mass = np.where(mass > 0, mass, 0.0)  # a node outside the family's range holds none
+
+        def weighted(values: Array, weights: Array) -> Array:
+            return np.where(weights > 0, values * weights, 0.0)
+
+        score = weighted(score, factor.gather(mass))
+        slopes = self.parameter_slopes(block, eta, dispersion, 0)
+        family = {name: weighted(factor.sum(own), mass).sum(0) for name, (own,) in slopes.items()}
+        return NodeSums(mass, factor.transposed_dot(score), score.sum(0), family)
+
     def _density_slope(self, rows: Block | Rows, mean: Array, dispersion: float) -> list[Array]:
         def density(dispersion: Numeric) -> Numeric:
             return self._density(rows.y, mean, dispersion, rows.size)
@@ -139,11 +205,15 @@ class RowLikelihood:
 
     def _constant(self, dispersion: float) -> tuple[float, float]:
         rows, eta, mean = self._reference
+        if self._density == self.family.log_density:
+            known = self.family.kernel_constant(rows.y, self.link, dispersion, rows.size)
+            if known is not None:
+                return float(np.sum(known[0] * rows.weight)), float(np.sum(known[1] * rows.weight))
         kernel = self._shortcut(rows, eta, dispersion, 0)
         if kernel is None:
-            return self._problem.log_constant, 0.0
+            return 0.0, 0.0
         value, slope = self._density_slope(rows, mean, dispersion)
-        total = float(((value - kernel[0]) * rows.weight).sum()) + self._problem.log_constant
+        total = float(((value - kernel[0]) * rows.weight).sum())
         if self.family.dispersion_kind == "fixed":
             return total, 0.0
         counted = self.dispersion_slopes(rows, eta, dispersion, 0)[0]

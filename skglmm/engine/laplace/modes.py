@@ -1,21 +1,16 @@
-"""The conditional modes of the random effects, by Newton's method on the h-likelihood."""
+"""The h-likelihood of a block at given effects, and how its modes move with the parameters."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._utils.base import Array
+from ..._utils.base import Array, Numeric
 from ..._utils.cache import cached_property
 from ...linalg.factorization import LevelFactorization, Leverage
 from ..posing.block import Block
-from ..posing.layout import DISPERSION, Layout
-from ..posing.means import interior_mean, working_weights
+from ..posing.layout import Layout
 from .likelihood import RowLikelihood
 from .prior import Prior
-
-_MAX_STEPS = 150
-_MAX_HALVINGS = 30
-_TIGHTEST = 1e-19  # the Newton decrement, per effect, at which the modes count as exact
 
 
 class Setting(NamedTuple):
@@ -28,6 +23,26 @@ class Setting(NamedTuple):
     roots: list[Array]
     dispersion: float
     order: int
+
+    @classmethod
+    def at(
+        cls, x: Array, layout: Layout, likelihood: RowLikelihood, prior: Prior, order: int
+    ) -> "Setting":
+        roots, dispersion = layout.roots(x), layout.dispersion(x)
+        return cls(
+            likelihood=likelihood,
+            prior=prior,
+            layout=layout,
+            x=x,
+            roots=roots,
+            dispersion=dispersion,
+            order=order,
+        )
+
+
+def rounding_noise(fit: float, n_rows: int, size: float) -> float:
+    """The rounding in a sum `fit`, and in eta where rows are very informative: |scores| |eta|."""
+    return 1e-14 * (abs(fit) + n_rows) + 1e-15 * size
 
 
 class Modes:
@@ -65,29 +80,86 @@ class Modes:
     ((40,), (1, 1, 40))
     """
 
-    # Set once the curvature is factored.
-    factor: LevelFactorization
-    level_scores: Array  # Z' times the rows' scores
-    step: Array  # the Newton step that remains
-    decrement: float
+    def __init__(
+        self, block: Block, setting: Setting, u: Array, fixed_eta: Array | None = None
+    ) -> None:
+        self.block, self.setting, self.u = block, setting, u
+        if fixed_eta is not None:
+            self.fixed_eta = fixed_eta
 
-    def __init__(self, block: Block, setting: Setting, fixed_eta: Array, u: Array) -> None:
-        self.block, self.setting, self.fixed_eta, self.u = block, setting, fixed_eta, u
-        self.eta = self.spread(u)
-        self.eta += fixed_eta
-        self.rows = setting.likelihood.derivatives(
-            block, self.eta, setting.dispersion, setting.order
+    def lent(self) -> "Modes":
+        """These modes, or if they hold no arrays by row yet, a copy that may fill up and go."""
+        return self
+
+    @cached_property
+    def fixed_eta(self) -> Array:
+        return self.block.fixed_predictor(self.setting.layout.fixed(self.setting.x))
+
+    @cached_property
+    def eta(self) -> Array:
+        eta = self.spread(self.u)
+        eta += self.fixed_eta
+        return eta
+
+    @cached_property
+    def rows(self) -> list[Array]:
+        setting = self.setting
+        return setting.likelihood.derivatives(
+            self.block, self.eta, setting.dispersion, setting.order
         )
-        self.prior = setting.prior.derivatives(block.design, setting.roots, u, setting.order)
-        fit = float(self.rows[0].sum())
-        self.h = fit + float(self.prior[0].sum())
-        # Rounding in the sum, and in eta where the rows are very informative.
-        rounding = np.sqrt((self.rows[1] @ self.rows[1]) * (self.eta @ self.eta))
-        self.noise = 1e-14 * (abs(fit) + len(block.y)) + 1e-15 * float(rounding)
+
+    @cached_property
+    def prior(self) -> list[Numeric]:
+        setting = self.setting
+        return setting.prior.derivatives(self.block.design, setting.roots, self.u, setting.order)
+
+    @cached_property
+    def _fit(self) -> float:
+        return float(self.rows[0].sum())
+
+    @cached_property
+    def h(self) -> float:
+        return self._fit + float(self.prior[0].sum())
+
+    @cached_property
+    def noise(self) -> float:
+        size = np.sqrt((self.rows[1] @ self.rows[1]) * (self.eta @ self.eta))
+        return rounding_noise(self._fit, len(self.block.y), float(size))
+
+    @cached_property
+    def factor(self) -> LevelFactorization:
+        return self.block.solver.factor(self.setting.roots, -self.rows[2], -self.prior[2])
+
+    @property
+    def is_exact(self) -> bool:
+        return self.factor.is_exact
+
+    @property
+    def log_det_error(self) -> float:
+        return self.factor.log_det_error
+
+    @cached_property
+    def level_scores(self) -> Array:
+        """Z' times the rows' scores."""
+        return self.block.design.transposed_dot(self.rows[1])
+
+    @cached_property
+    def score(self) -> Array:
+        """The slope of h in u."""
+        scaled = self.block.design.scale(self.setting.roots, self.level_scores, transpose=True)
+        return scaled + self.prior[1]
+
+    @cached_property
+    def step(self) -> Array:
+        return self.factor.solve(self.score)
+
+    @cached_property
+    def decrement(self) -> float:
+        return float(self.step @ self.score) if self.factor.is_definite else np.nan
 
     def covariances(self) -> list[Array]:
         """For each factor, the conditional covariance of u by (effect, effect, level)."""
-        return self.leverage.blocks
+        return self.factor.inverse_blocks()
 
     @cached_property
     def leverage(self) -> Leverage:
@@ -104,121 +176,57 @@ class Modes:
         design = self.block.design
         return design.dot(design.scale(self.setting.roots, u))
 
-    def collect(self, values: Array) -> Array:
-        """A' r."""
+    def collect(self, values: Array, weights: Array | None = None) -> Array:
+        """A' r, or A'W r."""
         design = self.block.design
-        return design.scale(self.setting.roots, design.transposed_dot(values), transpose=True)
+        return design.scale(
+            self.setting.roots, design.transposed_dot(values, weights), transpose=True
+        )
 
     def prepare_step(self) -> bool:
-        """Factor the curvature and solve for the Newton step. False if h is not concave here."""
-        design, roots = self.block.design, self.setting.roots
-        weights, precision = -self.rows[2], -self.prior[2]
-        self.factor = self.block.solver.factor(roots, weights, precision)
-        concave = self.factor.is_definite
-        if not concave:
-            self.factor = self.block.solver.factor(roots, np.abs(weights), precision)
-        self.decrement = np.nan
-        if self.factor.is_definite:
-            self.level_scores = design.transposed_dot(self.rows[1])
-            score = design.scale(roots, self.level_scores, transpose=True) + self.prior[1]
-            self.step = self.factor.solve(score)
-            self.decrement = float(self.step @ score)
+        """Whether h is concave here. If not, `step` is made to follow the curvature's size."""
+        if not (concave := self.factor.is_definite):
+            weights, precision = np.abs(self.rows[2]), -self.prior[2]
+            self.factor = self.block.solver.factor(self.setting.roots, weights, precision)
         return concave
+
+    @cached_property
+    def fixed_sensitivity(self) -> Array:
+        """dû/dβ = D⁻¹ A' diag(l'') X, by (coefficient, effect)."""
+        if not len(self.block.x):
+            return np.empty((0, len(self.u)))
+        return self.factor.solve(self.collect(self.block.x, self.rows[2]))
+
+    def root_directions(self, u: Array, transpose: bool = False) -> Array:
+        """Λ̇ u, or Λ̇' u, for each covariance parameter."""
+        design, layout = self.block.design, self.setting.layout
+        directions = np.zeros((layout.n_covariance, design.size))
+        sources, targets = design.split(u), design.split(directions)
+        for segment, span in layout.covariances:
+            term, slopes = segment.term, segment.root_slopes(self.setting.x[span])
+            slopes = slopes.swapaxes(1, 2) if transpose else slopes
+            own = slice(span.start - layout.n_fixed, span.stop - layout.n_fixed)
+            targets[term.factor][own, term.span] = slopes @ sources[term.factor][term.span]
+        return directions
+
+    def sensitivity(self) -> Array:
+        """dû/dx = D⁻¹ ∂²h/∂u∂x, by (parameter, effect)."""
+        design, setting = self.block.design, self.setting
+        forces = self.root_directions(self.level_scores, transpose=True)
+        images = self.factor.products.times(self.root_directions(self.u))
+        forces -= design.scale(setting.roots, images, transpose=True)
+        if not setting.prior.is_normal:
+            slopes = setting.prior.scale_slopes(design, setting.roots, self.u)
+            forces += self.root_directions(slopes[1])
+        for parameter, span in setting.layout.family_parameters:
+            force = self.family_force(parameter.name) * parameter.slope(setting.x[span.start])
+            forces = np.vstack([forces, force])
+        return np.vstack([self.fixed_sensitivity, self.factor.solve(forces)])
+
+    def family_force(self, name: str) -> Array:
+        """The slope of `score` in one of the family's parameters."""
+        return self.collect(self.parameter_slopes[name][1])
 
     def by_component(self) -> Array:
         design = self.block.design
         return design.row_components.sum(self.rows[0]) + design.effect_components.sum(self.prior[0])
-
-
-def find_modes(block: Block, setting: Setting, near: Modes | None, slack: float) -> Modes | None:
-    """Modes whose Newton decrement is below `slack`; None if there are none to be found."""
-    fixed_eta = block.fixed_predictor(setting.layout.fixed(setting.x))
-    if near is not None:
-        modes = Modes(block, setting, fixed_eta, _predict(near, setting, fixed_eta))
-        if not modes.h > near.h - 10 * (abs(near.h) + len(block.y)):
-            near = None
-    if near is None:
-        modes = _cold_start(block, setting, fixed_eta)
-    tolerance, previous = max(slack, _TIGHTEST * block.design.size), np.inf
-    for _ in range(_MAX_STEPS):
-        if not np.isfinite(modes.h):
-            return None
-        concave = modes.prepare_step()
-        if not np.isfinite(modes.decrement):
-            return None
-        stalled = previous / 2 < modes.decrement < modes.noise
-        if modes.decrement <= tolerance or stalled:
-            return modes if concave else None
-        previous = modes.decrement
-        modes, before = _advance(modes), modes.h
-        if not modes.h > before - modes.noise:
-            return None
-    return None
-
-
-def _cold_start(block: Block, setting: Setting, fixed_eta: Array) -> Modes:
-    """The effects that fit y on the link scale, where a Newton step from zero could overshoot."""
-    family, link, design = setting.likelihood.family, setting.likelihood.link, block.design
-    if block.factors and not family.takes_trials and not family.is_linear(link):
-        mean = interior_mean(family, link, block.y, block.size, float(block.y.mean()))
-        weights = working_weights(family, link, mean, block.size, setting.dispersion) * block.weight
-        factor = block.solver.factor(setting.roots, weights, 1.0)
-        if factor.is_definite:
-            sums = design.transposed_dot(weights * (link.link(mean) - fixed_eta))
-            u = factor.solve(design.scale(setting.roots, sums, transpose=True))
-            if np.isfinite((modes := Modes(block, setting, fixed_eta, u)).h):
-                return modes
-    return Modes(block, setting, fixed_eta, np.zeros(design.size))
-
-
-def _advance(modes: Modes) -> Modes:
-    """Take the Newton step, halving it in the components where h would fall."""
-    block, step = modes.block, modes.step
-    trial = Modes(block, modes.setting, modes.fixed_eta, modes.u + step)
-    if trial.h >= modes.h + 0.05 * modes.decrement - modes.noise:
-        return trial
-    components = block.design.effect_components
-    before = modes.by_component() - modes.noise
-    roots = modes.setting.roots
-    score = block.design.scale(roots, modes.level_scores, transpose=True) + modes.prior[1]
-    for _ in range(_MAX_HALVINGS):
-        worse = ~(trial.by_component() >= before + 0.05 * components.sum(step * score))
-        if not worse.any():
-            return trial
-        step = step * components.gather(np.where(worse, 0.4, 1.0))
-        trial = Modes(block, modes.setting, modes.fixed_eta, modes.u + step)
-    return trial
-
-
-def _predict(near: Modes, setting: Setting, fixed_eta: Array) -> Array:
-    """The modes at `setting`, if the rows' log densities were quadratic about `near`."""
-    block, design, old = near.block, near.block.design, near.setting
-    if not design.factors:
-        return near.u
-    factor, weights = near.factor, near.factor.weights
-    shift = fixed_eta - near.fixed_eta
-    changes = [new - root for new, root in zip(setting.roots, old.roots, strict=True)]
-    if any(change.any() for change in changes):
-        shift += design.dot(design.scale(changes, near.u))
-    shift *= weights
-    scores = near.level_scores - design.transposed_dot(shift)
-    if (
-        setting.dispersion != old.dispersion
-        and setting.likelihood.family.dispersion_kind == "scale"
-    ):
-        ratio = old.dispersion / setting.dispersion
-        scores, weights = scores * ratio, weights * ratio
-    moved = np.abs(setting.x - old.x) > 0.02 * np.abs(old.x)
-    if moved[setting.layout.is_scale].any():
-        factor = block.solver.factor(setting.roots, np.abs(weights), -near.prior[2])
-        if not factor.is_definite:
-            return near.u
-    prior = setting.prior.derivatives(design, setting.roots, near.u, 2)
-    score = design.scale(setting.roots, scores, transpose=True) + prior[1]
-    if (
-        setting.dispersion != old.dispersion
-        and setting.likelihood.family.dispersion_kind == "shape"
-    ):
-        slope = near.parameter_slopes[DISPERSION][1]
-        score += near.collect(slope) * (setting.dispersion - old.dispersion)
-    return near.u + factor.solve(score)

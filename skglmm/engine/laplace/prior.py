@@ -27,6 +27,7 @@ class Prior:
 
     def __init__(self, precision: Numeric = 1.0) -> None:
         self._precision = precision
+        self.is_standard = isinstance(precision, float) and precision == 1
 
     @staticmethod
     def of(laws: Sequence[Law], modified_stirling: bool = False) -> "Prior":
@@ -54,7 +55,7 @@ class Prior:
 class ConjugatePrior(Prior):
     """Gamma or beta intercepts: u² a(σu) + constant(σ), where a(v) = kernel(v) / v²."""
 
-    is_normal = False
+    is_normal = is_standard = False
 
     def __init__(self, law: ConjugateLaw, remainder: Remainder) -> None:
         self._law, self._remainder = law, remainder

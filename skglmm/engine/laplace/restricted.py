@@ -1,5 +1,6 @@
 """REML: the Laplace approximation with the fixed effects integrated out as well."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +15,11 @@ from ..posing.problem import Problem
 from ..search.objective import Optimum, Point
 from ..search.optimize import maximize
 from ..search.restarts import maximize_widely
-from ..search.steps import positive_inverse
+from ..search.steps import NoStart, positive_inverse
 from .first_order import Laplace
-from .gradient import Pull, fixed_sensitivity, pull_on_modes, total_gradient
+from .gradient import Pull, pull_on_modes, total_gradient
 from .likelihood import RowLikelihood
+from .linear import LinearModel
 from .modes import Modes
 
 
@@ -31,7 +33,7 @@ class _Profile(NamedTuple):
 
 
 def _profile(modes: Modes) -> _Profile:
-    moves = fixed_sensitivity(modes)
+    moves = modes.fixed_sensitivity
     moved = modes.block.x + modes.spread(moves)
     curvature = -weighted_gram(moved, modes.rows[2]) - weighted_gram(moves, modes.prior[2])
     return _Profile(moves, moved, moved @ modes.rows[1] + moves @ modes.prior[1], curvature)
@@ -50,10 +52,8 @@ class RestrictedLaplace(Laplace):
     def __init__(self, problem: Problem, likelihood: RowLikelihood | None = None) -> None:
         super().__init__(problem, likelihood)
         self.free = ~problem.layout.is_fixed
-        scaling = problem.layout.coefficients.scaling
-        # The flat prior is on the user's coefficients, not on the standardised ones.
-        volume = np.log(np.abs(scaling.basis[~scaling.aliased].diagonal())).sum()
-        self._constant = problem.layout.n_fixed * LOG_2PI / 2 + float(volume)
+        layout = problem.layout
+        self._constant = layout.n_fixed * LOG_2PI / 2 + layout.coefficients.scaling.log_volume
 
     def _joint_mode(
         self, x: Array, near: Point | None
@@ -155,6 +155,11 @@ def maximize_laplace(problem: Problem, likelihood: RowLikelihood) -> Optimum:
     >>> maximize_laplace(problem, RowLikelihood(problem)).converged
     True
     """
+    if likelihood.is_plain and LinearModel.suits(problem):
+        with suppress(NoStart):  # a nearly perfect fit needs the rows themselves
+            optimum = maximize_widely(linear := LinearModel(problem))
+            if linear.is_accurate(optimum.point):
+                return optimum
     laplace = Laplace(problem, likelihood)
     if not problem.reml:
         return maximize_widely(laplace)

@@ -40,9 +40,9 @@ def build_problem(
         factors=factors,
         dense_limit=dense_limit(arranged.coupled),
     )
-    start = Start(whole, family, link, gram)
+    start = Start(whole, family, link, gram, scaling.has_intercept)
     if family.is_linear(link):
-        scaling.origin = scaling.basis @ start.absorb(scaling.has_intercept, slopes=not alpha)
+        scaling.origin = scaling.basis @ start.absorb(slopes=not alpha)
     per_variance = laws[0].component_per_variance if laws else 1.0
     segments, spare = start.choose(scaling, design.terms, effects, per_variance)
     layout = Layout(segments)
@@ -58,7 +58,7 @@ def build_problem(
         spare_starts=[np.append(fixed, layout.start[layout.n_fixed :]) for fixed in spare],
         component_starts=arranged.component_starts,
         level_places=arranged.places,
-        within_shares=[least_within_share(whole, factor) for factor in factors],
+        within_shares=[least_within_share(whole, factor, start.residuals) for factor in factors],
         **options,
     )
 

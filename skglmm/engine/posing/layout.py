@@ -70,6 +70,7 @@ class Layout:
         for segment, span in self.covariances:
             self.is_covariance[span] = True
             self._widths[segment.term.factor] += segment.term.size
+        self.n_covariance = int(self.is_covariance.sum())
 
     def _spans(self, sizes: list[int]) -> dict[str, slice]:
         edges = pairwise(accumulate(sizes, initial=0))
@@ -183,6 +184,16 @@ class Layout:
         """The same model as x, with each scale and those it heads turned towards `other`."""
         agreement = np.bincount(self._heads + 1, x * other)[self._heads + 1]
         return np.where((agreement < 0) & (self._heads >= 0), -x, x)
+
+    def rescaled(self, x: Array, factor: float) -> Array:
+        """x with each Λ, and the root of a scale dispersion, `factor` times as large."""
+        x = x.copy()
+        for segment, span in self.covariances:
+            x[span] = segment.term.covariance.rescaled(x[span], factor)
+        for parameter, span in self.family_parameters:
+            if parameter.is_scale:
+                x[span] = parameter.parameters(parameter.values(x[span]) * factor**2)
+        return x
 
     def lifted(self, x: Array) -> Array:
         """x with its scales moved off zero, where every gradient in them vanishes."""

@@ -72,7 +72,6 @@ class Problem:
     component_starts: Array | None = field(kw_only=True)
     level_places: list[Array] = field(kw_only=True)  # where each of the user's levels went
     within_shares: list[float | None] = field(kw_only=True)  # by factor; see `conflict`
-    log_constant: float = 0.0
     listener: Callable[[Array, dict[str, float]], bool] | None = None
 
     @cached_property
@@ -117,11 +116,6 @@ class Problem:
             return self
         return replace(self, whole=replace(self.whole, solver_kind=kind))
 
-    def as_one_block(self, block: Block | None = None, log_constant: float = 0.0) -> "Problem":
-        """The same problem uncut; or on other rows, whose likelihood lacks this constant."""
-        return replace(
-            self,
-            whole=block or self.whole,
-            component_starts=np.zeros(1, int),
-            log_constant=self.log_constant + log_constant,
-        )
+    def as_one_block(self) -> "Problem":
+        """The same problem, with `whole` as its only block."""
+        return replace(self, component_starts=np.zeros(1, int))

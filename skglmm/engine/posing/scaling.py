@@ -31,6 +31,11 @@ class Scaling:
     def aliased(self) -> Array:
         return np.count_nonzero(self.basis, axis=1) == 0
 
+    @property
+    def log_volume(self) -> float:
+        """log |d coefficients / dβ|, since REML's flat prior is on the user's coefficients."""
+        return float(np.log(np.abs(self.basis[~self.aliased].diagonal())).sum())
+
     def uncentred(self, coefficients: Array) -> Array:
         """Move the centres into the intercept; `coefficients` may have further axes."""
         moved = coefficients.copy()

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..._utils.base import Array, Numeric
 from ...families import Family
+from ...linalg.design import Factor
 from ...links import Link
 from .block import Block
 from .design import Term
@@ -17,28 +18,38 @@ _NORMAL_MEDIAN_SQUARE = 0.455
 
 
 class Start:
-    def __init__(self, block: Block, family: Family, link: Link, gram: Array) -> None:
+    def __init__(
+        self, block: Block, family: Family, link: Link, gram: Array, has_intercept: bool
+    ) -> None:
         self.block, self.family, self.link = block, family, link
         self.total_weight = (
             float(block.weight.sum()) if np.ndim(block.weight) else float(len(block.y))
         )
         self._inverse_gram = np.linalg.inv(gram + 1e-10 * np.eye(len(gram)))
-        self._absorbed = False
+        self._absorbed, self._has_intercept = False, has_intercept
+        # The β of a constant predictor.
+        self._flat = (
+            self._inverse_gram @ gram[0] if has_intercept else self._regress(np.ones(len(block.y)))
+        )
 
     def _mean(self, values: Numeric) -> float:
         if np.ndim(self.block.weight):
             return self.block.total(values) / self.total_weight
         return float(np.mean(values))
 
+    def _mean_square(self, values: Array) -> float:
+        weighted = values * self.block.weight if np.ndim(self.block.weight) else values
+        return float(weighted @ values) / self.total_weight
+
     def _regress(self, target: Array) -> Array:
         weighted = target * self.block.weight if np.ndim(self.block.weight) else target
         return self._inverse_gram @ (self.block.x @ weighted) / self.total_weight
 
-    def absorb(self, has_intercept: bool, slopes: bool) -> Array:
+    def absorb(self, slopes: bool) -> Array:
         """Take a linear model's least-squares fit out of y, so that its size costs no digits."""
         block, taken = self.block, np.zeros(len(self.block.x))
         block.y, block.offset = block.y - block.offset, 0.0
-        if has_intercept:
+        if self._has_intercept:
             taken[0] = self._mean(block.y)
             block.y -= taken[0]
         if slopes:
@@ -62,25 +73,34 @@ class Start:
             # The level of the typical group, not of the typical row: one group may hold most rows.
             factor = block.factors[0]
             shift = np.mean(factor.sum(residuals) / np.bincount(factor.codes))
-            fixed = fixed + shift * self._regress(np.ones(len(block.y)))
-        candidates = [fixed]
+            fixed = fixed + shift * self._flat
+        candidates, self.residuals = [fixed], residuals
         if not family.is_linear(link):
             # Under a link that can leave the family's range, a flat start stays inside it.
-            level, flat = link.link(self._mean(near_y)), self._regress(np.ones(len(block.y)))
-            candidates += [flat * (level - pick(block.offset)) for pick in (np.max, np.min)]
-        spread = self._mean(residuals**2)
+            level = link.link(self._mean(near_y))
+            candidates += [self._flat * (level - pick(block.offset)) for pick in (np.max, np.min)]
+        spread = self._mean_square(residuals)
         unit, scale = 1.0, _SCALE * max(1.0, spread**0.5)
         if not link.unitless:
             # A design with few residual degrees of freedom fits the target too well.
-            unit = np.sqrt(spread + (0 if self._absorbed else 1e-6 * self._mean(target**2))) or 1.0
+            unit = (
+                np.sqrt(spread + (0 if self._absorbed else 1e-6 * self._mean_square(target))) or 1.0
+            )
             scale = _SCALE * unit
         segments: list[Segment] = [
             Coefficients("fixed", fixed, np.full(len(fixed), unit), scaling, link.unitless)
         ]
+        is_estimated = family.dispersion_kind != "fixed"
+        bounds, dispersion = self._dispersion(near_y, residuals) if is_estimated else ((0, 0), 1.0)
+        scales = [
+            self._moment_scales(factor, dispersion, unit)
+            if family.is_linear(link)
+            else np.where([c is None for c in factor.columns], scale, scale / 2)
+            / len(block.factors) ** 0.5
+            for factor in block.factors
+        ]
         for index, (term, own) in enumerate(zip(terms, effects, strict=True)):
-            columns = block.factors[term.factor].columns[term.span]
-            scales = np.array([scale if column is None else scale / 2 for column in columns])
-            theta = term.covariance.start(scales / len(block.factors) ** 0.5)
+            theta = term.covariance.start(scales[term.factor][term.span])
             segments.append(
                 TermCovariance(
                     name=f"covariance {index}",
@@ -91,11 +111,20 @@ class Start:
                     per_variance=per_variance,
                 )
             )
-        if family.dispersion_kind != "fixed":
-            bounds, value = self._dispersion(near_y, residuals)
+        if is_estimated:
             is_scale = family.dispersion_kind == "scale"
-            segments.append(FamilyParameter.starting_at(DISPERSION, value, bounds, is_scale))
+            segments.append(FamilyParameter.starting_at(DISPERSION, dispersion, bounds, is_scale))
         return segments, candidates[1:]
+
+    def _moment_scales(self, factor: Factor, dispersion: float, unit: float) -> Array:
+        """For each effect alone, the σ with Σ (z'Wr)² / z'Wz = q φ + σ² Σ z'Wz over the levels."""
+        block = self.block
+        weights = np.broadcast_to(block.weight * block.size, block.y.shape)
+        sums = factor.transposed_dot(self.residuals, weights)
+        sizes = np.maximum(np.einsum("aaq->aq", factor.gram(weights)), 1e-300)
+        noise = factor.n_levels * dispersion
+        excess = np.maximum((sums**2 / sizes).sum(1) - noise, 0.2 * noise)
+        return np.minimum(np.sqrt(excess / sizes.sum(1)), unit)
 
     def _dispersion(self, near_y: Array, residuals: Array) -> tuple[tuple[float, float], float]:
         """Its range and its start."""

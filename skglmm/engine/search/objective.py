@@ -82,6 +82,10 @@ class Objective:
         The parameters that the optimiser may move; all by default.
     largest_scale : float
         On a unitless link, a standard deviation beyond this means that there is no solution.
+    is_information_cheap : bool
+        Whether to compute `information` at every step, and not update it from the gradients.
+    is_profiled : bool
+        Whether `evaluate` itself moves β and the dispersion to their best values.
 
     Examples
     --------
@@ -95,6 +99,8 @@ class Objective:
     """
 
     largest_scale = np.inf
+    is_information_cheap = False
+    is_profiled = False
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem

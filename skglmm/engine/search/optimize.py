@@ -1,5 +1,7 @@
 """Maximisation by scoring steps, refined by BFGS and confirmed by the observed Hessian."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -26,6 +28,7 @@ def maximize(
     *,
     rough: bool = False,
     ceiling: float | None = None,
+    until: Callable[[Point], bool] | None = None,
 ) -> Optimum:
     """Maximise an objective, reporting each iteration to its problem.
 
@@ -43,6 +46,8 @@ def maximize(
     ceiling : float, optional
         On a unitless link, stop unconverged when a standard deviation passes this. By default
         only a rough search on a bounded mean does, at 2.
+    until : callable, optional
+        Gets each new point. True ends the search there, unconverged and without a Hessian.
 
     Returns
     -------
@@ -68,6 +73,9 @@ def maximize(
     point = first_point(objective, start, slack)
     curvature, is_fresh, stalled = objective.information(point), True, False
     advice = problem.advice(by_callback=False)
+    # A Hessian by differences costs as much as an iteration for each parameter.
+    count = int((free & ~problem.layout.is_fixed).sum())
+    patience, period = max(_PATIENCE, 2 * count), max(3, count)
     for iteration in range(1, problem.max_iter + 1):
         step, gain = _newton(curvature, point, free)
         if gain < tol or stalled:
@@ -104,7 +112,10 @@ def maximize(
         stalled = iteration > _PATIENCE and moved.value <= point.value and gain < _UNRESOLVED_GAIN
         change = moved.x - point.x
         is_fresh = bool((np.abs(change) > _LARGE_MOVE * problem.layout.reach(point.x))[free].any())
-        if iteration >= _PATIENCE and iteration % 3 == 0:
+        is_fresh |= objective.is_information_cheap
+        if until is not None and until(moved):
+            return Optimum(moved, curvature, False)
+        if iteration >= patience and (iteration - patience) % period == 0:
             moved, slack, loosest = _exactly(objective, moved), 0.0, 0.0
             curvature = objective.hessian(moved, curvature)
         elif is_fresh:

@@ -11,9 +11,10 @@ from ..._utils.base import Array
 from ..posing.problem import Problem
 from .objective import Objective, Optimum, Point
 from .optimize import maximize
+from .rotation import maximize_rotating
 from .steps import positive_inverse
 
-_FEW_ROWS, _FEW_ROWS_PER_EFFECT = 100, 3
+_FEW_ROWS, _FEW_ROWS_PER_LEVEL, _FEW_ROWS_PER_EFFECT = 100, 3, 2
 _WELL_DETERMINED = 4.0  # a scale of this many standard errors
 _CLEAR_GAIN = 2e-3
 _ROUGH_GAIN = 0.05
@@ -41,7 +42,7 @@ def maximize_widely(objective: Objective) -> Optimum:
     >>> maximize_widely(Laplace(make_problem())).converged
     True
     """
-    problem, best = objective.problem, maximize(objective)
+    problem, best = objective.problem, maximize_rotating(objective)
     stopped = problem.advice(by_callback=True)
     if best.advice == stopped or not problem.whole.factors or problem.max_iter < _LEAST_ITERATIONS:
         return best
@@ -49,7 +50,7 @@ def maximize_widely(objective: Objective) -> Optimum:
         point = _Scout(objective, best).climb(start)
         if point is None or (best.converged and point.value < best.point.value + _CLEAR_GAIN):
             continue
-        other = maximize(objective, point)
+        other = maximize_rotating(objective, point)
         if other.advice == stopped:
             return other
         if other.converged and (not best.converged or other.point.value > best.point.value):
@@ -85,6 +86,7 @@ class _Scout(Objective):
     def __init__(self, inner: Objective, known: Optimum) -> None:
         super().__init__(inner.problem)
         self._inner, self._known, self._budget = inner, known, _EVALUATIONS
+        self.is_information_cheap = inner.is_information_cheap
         self._highest: Point | None = None
 
     def climb(self, start: _Start) -> Point | None:
@@ -93,7 +95,9 @@ class _Scout(Objective):
         with suppress(_Halt):
             if not (point := self.evaluate(start.x)).is_finite:
                 return None
-            if start.is_distant:
+            if not start.is_distant and self._leads_back(point):
+                return None
+            if start.is_distant and not inner.is_profiled:
                 self.free = inner.free & ~layout.is_covariance
                 point = maximize(self, point, rough=True, ceiling=np.inf).point
             self.free = inner.free
@@ -103,6 +107,14 @@ class _Scout(Objective):
         if self._highest is None or (start.is_distant and inner.is_unreliable(self._highest)):
             return None
         return self._highest if self._known.converged or self._budget > 0 else None
+
+    def _leads_back(self, point: Point) -> bool:
+        """Whether it is below the known maximum, and the slope in every scale points at that."""
+        layout, known = self.problem.layout, self._known.point
+        towards = layout.facing(known.x, point.x) - point.x
+        return bool(
+            point.value < known.value and (point.gradient * towards > 0)[layout.is_scale].all()
+        )
 
     def evaluate(self, x: Array, near: Point | None = None, slack: float = 0.0) -> Point:
         if self._budget <= 0:
@@ -150,7 +162,10 @@ def _conflict_starts(problem: Problem, x: Array) -> Iterator[_Start]:
 def _is_in_doubt(objective: Objective, optimum: Optimum) -> bool:
     """With few rows, or barely more than effects, a loose variance often has several maxima."""
     problem, x = objective.problem, optimum.point.x
-    if problem.total_weight >= max(_FEW_ROWS_PER_EFFECT * problem.whole.design.size, _FEW_ROWS):
+    design = problem.whole.design
+    levels = sum(factor.n_levels for factor in design.factors)
+    few = max(_FEW_ROWS, _FEW_ROWS_PER_LEVEL * levels, _FEW_ROWS_PER_EFFECT * design.size)
+    if problem.total_weight >= few:
         return False
     covariance = positive_inverse(optimum.curvature, objective.free & problem.layout.interior(x))
     return bool(

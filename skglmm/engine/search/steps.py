@@ -16,6 +16,10 @@ RAN_AWAY = (
 HIGHEST_SCALE = 30.0
 
 
+class NoStart(ValueError):
+    """The objective exists at none of the starts."""
+
+
 def exceeds(problem: Problem, x: Array, ceiling: float) -> bool:
     """Whether, on a unitless link, an entry of some Λ is beyond the ceiling."""
     if not (ceiling < np.inf and problem.link.unitless):
@@ -34,7 +38,7 @@ def first_point(objective: Objective, start: Array | Point | None, slack: float)
             x = np.where(objective.free | problem.layout.is_fixed, x, given[0])
         if (point := objective.evaluate(x, near, allowance)).is_finite:
             return point
-    raise ValueError(
+    raise NoStart(
         f"No starting values give valid means for family={problem.family.label!r} with "
         f"link={problem.link.label!r}. Check the offset, include an intercept, or use "
         f"link={problem.family.default_link!r}. In a family of your own, check mean_range and "

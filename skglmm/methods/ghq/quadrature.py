@@ -1,7 +1,7 @@
 """Adaptive Gauss-Hermite quadrature over the effects of one grouping factor."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -9,6 +9,7 @@ from scipy.special import roots_hermitenorm
 
 from ..._utils.base import Array
 from ...engine import (
+    Factor,
     Laplace,
     Modes,
     Point,
@@ -27,10 +28,14 @@ class _Slab(NamedTuple):
 
     nodes: Array  # (node, effect)
     u: Array  # (node, effect, level)
-    eta: Array
-    rows: list[Array]
     prior_score: Array
-    mass: Array  # (node, level): weight times integrand, relative to the mode's
+    sums: Any  # of `RowLikelihood.integrate`; its mass is relative to the integrand at the mode
+
+
+def _loadings(modes: Modes) -> Array:
+    """eta is linear in the node, so the rows are gathered once."""
+    whitener = modes.factor.whitener
+    return modes.spread(whitener.reshape(len(whitener), -1))
 
 
 class Quadrature(Laplace):
@@ -51,34 +56,36 @@ class Quadrature(Laplace):
         self._nodes = points[grid]
         self._log_weights = (np.log(weights / weights.sum()) + points**2 / 2)[grid].sum(1)
 
-    def _slabs(self, modes: Modes, order: int) -> Iterator[_Slab]:
+    def _slabs(self, modes: Modes) -> Iterator[_Slab]:
         block, setting, design = modes.block, modes.setting, modes.block.design
         factor, (centre,) = block.factors[0], design.split(modes.u)
         peak = factor.sum(modes.rows[0]) + design.split(modes.prior[0])[0].sum(0)
-        # eta is linear in the node, so the rows are gathered once.
-        spread = modes.factor.whitener  # R' by level
-        slopes = modes.spread(spread.reshape(len(spread), -1))
-        height = max(1, _SLAB_CELLS // len(block.y))
+        spread, loadings = modes.factor.whitener, _loadings(modes)  # R' by level
+        is_compiled = self.likelihood.compiled_density(block, setting.dispersion) is not None
+        height = max(1, _SLAB_CELLS // (centre.size if is_compiled else len(block.y)))
         for start in range(0, len(self._nodes), height):
-            nodes = self._nodes[start : start + height]
-            u = centre + np.tensordot(nodes, spread, 1)
-            eta = nodes * slopes if len(slopes) == 1 else nodes @ slopes
-            eta += modes.eta
-            rows = setting.likelihood.derivatives(block, eta, setting.dispersion, order)
+            nodes, span = self._nodes[start : start + height], slice(start, start + height)
+            u = centre + (nodes @ spread.reshape(len(spread), -1)).reshape(-1, *centre.shape)
             prior = setting.prior.derivatives(design, setting.roots, u.reshape(len(u), -1), 1)
-            height_above = factor.sum(rows[0]) + prior[0].reshape(u.shape).sum(1) - peak
-            mass = np.exp(height_above + self._log_weights[start : start + height, None])
-            if not mass.min() > 0:  # a node outside the family's range holds no mass
-                mass = np.where(mass > 0, mass, 0.0)
-                rows = [np.where(factor.gather(mass) > 0, term, 0.0) for term in rows]
-                prior[1] = np.where(mass[:, None] > 0, prior[1].reshape(u.shape), 0.0)
-            yield _Slab(nodes, u, eta, rows, prior[1].reshape(u.shape), mass)
+            log_weights = prior[0].reshape(u.shape).sum(1) - peak + self._log_weights[span, None]
+            sums = self.likelihood.integrate(
+                block,
+                modes.eta,
+                setting.dispersion,
+                loadings=loadings,
+                nodes=nodes,
+                log_weights=log_weights,
+            )
+            score = prior[1].reshape(u.shape)
+            if not sums.mass.min() > 0:
+                score = np.where(sums.mass[:, None] > 0, score, 0.0)
+            yield _Slab(nodes, u, score, sums)
 
     def group_values(self, near: Point) -> Array:
         """Each group's log-likelihood, less its Laplace approximation."""
 
         def log_mass(modes: Modes) -> Array:
-            return np.log(sum(slab.mass.sum(0) for slab in self._slabs(modes, 0)))
+            return np.log(sum(slab.sums.mass.sum(0) for slab in self._slabs(modes)))
 
         return np.concatenate(parallel_map(log_mass, self.modes(near.x, near)))
 
@@ -91,24 +98,19 @@ class Quadrature(Laplace):
         total, residual = np.zeros(q), np.zeros(len(block.y))
         in_family = {parameter.name: np.zeros(q) for parameter, _ in layout.family_parameters}
         force, twist, in_root = np.zeros((k, q)), np.zeros((k, k, q)), np.zeros((k, k, q))
-        for slab in self._slabs(modes, 1):
-            total += slab.mass.sum(0)
-            weighted = factor.gather(slab.mass)
-            weighted *= slab.rows[1]
-            residual += weighted.sum(0) if len(weighted) > 1 else weighted[0]
-            sums = factor.transposed_dot(weighted)
-            in_root += np.einsum("maq,mbq->abq", sums, slab.u)
-            score = np.einsum("ab,maq->mbq", root, sums) + slab.prior_score * slab.mass[:, None]
+        for nodes, u, prior_score, (mass, sums, own_residual, slopes) in self._slabs(modes):
+            total += mass.sum(0)
+            residual += own_residual
+            in_root += np.einsum("maq,mbq->abq", sums, u)
+            score = root.T @ sums if k > 1 else root * sums
+            score += prior_score * mass[:, None]
             force += score.sum(0)
-            twist += np.einsum("ma,mbq->abq", slab.nodes, score)
+            twist += (nodes.T @ score.reshape(len(nodes), -1)).reshape(twist.shape)
             if not setting.prior.is_normal:
-                slope = setting.prior.scale_slopes(block.design, setting.roots, slab.u[:, 0])[0]
-                in_root[0, 0] += np.where(slab.mass > 0, slope * slab.mass, 0.0).sum(0)
-            slopes = setting.likelihood.parameter_slopes(block, slab.eta, setting.dispersion, 0)
-            for name, (slope,) in slopes.items():
-                in_family[name] += np.where(slab.mass > 0, factor.sum(slope) * slab.mass, 0.0).sum(
-                    0
-                )
+                slope = setting.prior.scale_slopes(block.design, setting.roots, u[:, 0])[0]
+                in_root[0, 0] += np.where(mass > 0, slope * mass, 0.0).sum(0)
+            for name, slope in slopes.items():
+                in_family[name] += slope
         share, self._masses[modes] = 1 / total, total
         residual *= factor.gather(share)
         family = {name: slope @ share for name, slope in in_family.items()}
@@ -130,34 +132,31 @@ class Quadrature(Laplace):
         if self._is_trivial:
             return super().fixed_hessian(point, guess)
         fixed = self.problem.layout.is_fixed
-        if fixed.sum() <= 3:
+        if fixed.sum() <= 8:
             return None
-        louis = np.asarray(sum(parallel_map(self._louis, point.state)))
-        step = self.difference_steps(point.x, guess) * fixed
-        seen = (
-            point.gradient
-            - self.evaluate(point.x + step, point).gradient
-            - self.problem.ridge * step
-        )[fixed]
-        error = seen - louis @ step[fixed]
-        coarse = np.flatnonzero(~(np.abs(error) < 2e-4 * louis.diagonal() * step[fixed]))
-        louis[coarse, coarse] = np.nan
-        return louis
+        return self.confirmed(np.asarray(sum(parallel_map(self._louis, point.state))), point, guess)
 
     def _louis(self, modes: Modes) -> Array:
         block, factor = modes.block, modes.block.factors[0]
         total = self._masses[modes]
-        centre = factor.sum(block.x * modes.rows[1])
+        levels = Factor(factor.codes, factor.n_levels, [None], is_sorted=True)
+        centre = levels.transposed_dot(block.x, modes.rows[1])[:, 0]
         curvature, mean, square = (
             np.zeros(len(block.y)),
             np.zeros(centre.shape),
             np.zeros((len(centre),) * 2),
         )
-        for slab in self._slabs(modes, 2):
-            share = slab.mass / total
-            curvature += (factor.gather(share) * slab.rows[2]).sum(0)
-            for weight, scores in zip(share, slab.rows[1], strict=True):
-                sums = factor.sum(block.x * scores) - centre
-                mean += sums * weight
-                square += weighted_gram(sums, weight)
+        loadings, dispersion = _loadings(modes), modes.setting.dispersion
+        for slab in self._slabs(modes):
+            for node, share in zip(slab.nodes, slab.sums.mass / total, strict=True):
+                rows = self.likelihood.derivatives(
+                    block, modes.eta + node @ loadings, dispersion, 2
+                )
+                by_row = factor.gather(share)
+                if not share.min() > 0:
+                    rows = [np.where(by_row > 0, term, 0.0) for term in rows]
+                curvature += by_row * rows[2]
+                sums = levels.transposed_dot(block.x, rows[1])[:, 0] - centre
+                mean += sums * share
+                square += weighted_gram(sums, share)
         return -weighted_gram(block.x, curvature) - square + mean @ mean.T

@@ -142,7 +142,7 @@ class Target:
             stretch[index] = (
                 log_spread(self._laplace.modes(moved, near)[0]) - log_spread(self.modes)
             ) / step
-        return self._laplace.sensitivity(self.modes), stretch
+        return self.modes.sensitivity(), stretch
 
     def scores(self, u: Array, change: Array | None = None) -> tuple[Array, Array]:
         """Each draw's complete-data log-likelihood and score, at x or at x + change."""

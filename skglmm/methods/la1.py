@@ -1,13 +1,13 @@
-from ...engine import (
+from ..engine import (
     Fit,
     Laplace,
+    LinearModel,
     Objective,
     Problem,
     RowLikelihood,
     maximize_laplace,
 )
-from ..base import Method
-from .compress import compressed
+from .base import Method
 
 
 class LA1(Method):
@@ -40,11 +40,14 @@ class LA1(Method):
             raise ValueError(
                 f"LA1's solver must be 'auto', 'exact' or 'iterative'; got {self.solver!r}."
             )
-        return compressed(problem.with_solver(self.solver))
+        return problem.with_solver(self.solver)
 
     def fit(self, problem: Problem) -> Fit:
         problem = self._prepared(problem)
         return Fit.from_optimum(problem, maximize_laplace(problem, RowLikelihood(problem)))
 
     def objective(self, problem: Problem, diagnostics: dict) -> Objective:
-        return Laplace(self._prepared(problem))
+        problem = self._prepared(problem)
+        return (
+            LinearModel(problem, profiled=False) if LinearModel.suits(problem) else Laplace(problem)
+        )

@@ -1,0 +1,153 @@
+"""Finds the conditional modes, by Newton's method on the h-likelihood."""
+
+import numpy as np
+
+from ..._utils.base import Array
+from ...kernels import rows as loops
+from ..posing.block import Block
+from ..posing.layout import DISPERSION
+from ..posing.means import interior_mean, working_weights
+from .modes import Modes, Setting, rounding_noise
+
+_MAX_STEPS = 150
+_MAX_HALVINGS = 30
+_TIGHTEST = 1e-19  # the Newton decrement, per effect, at which the modes count as exact
+
+
+class CompiledModes(Modes):
+    """Modes from the compiled loop, which also gave the block's Laplace value and gradient."""
+
+    is_exact, log_det_error = True, 0.0
+
+    def __init__(self, block: Block, setting: Setting, found: loops.Approximation) -> None:
+        super().__init__(block, setting, found.u.ravel())
+        family = {DISPERSION: found.in_dispersion}
+        gradient = setting.layout.gradient(setting.x, found.in_fixed, [found.in_root], family)
+        self.terms, self.decrement = (found.value, gradient), found.decrement
+        self.noise = rounding_noise(found.fit, len(block.y), found.rounding)
+
+    def lent(self) -> Modes:
+        return Modes(self.block, self.setting, self.u)
+
+
+def _compiled_modes(
+    block: Block, setting: Setting, near: Modes | None, slack: float
+) -> Modes | None:
+    if len(block.factors) != 1 or not setting.prior.is_standard:
+        return None
+    if (density := setting.likelihood.compiled_density(block, setting.dispersion)) is None:
+        return None
+    (factor,), (root,) = block.factors, setting.roots
+    shape = factor.n_effects, factor.n_levels
+    found = loops.laplace(
+        density,
+        block.x,
+        block.offset
+        if np.ndim(block.offset)
+        else np.full(len(block.y), block.offset)
+        if block.offset
+        else None,
+        factor.matrix,
+        factor.edges,
+        fixed=np.ascontiguousarray(setting.layout.fixed(setting.x), float),
+        root=root,
+        u=np.zeros(shape) if near is None else near.u.reshape(shape),
+        tolerance=max(slack / factor.n_levels, _TIGHTEST * factor.n_effects),
+    )
+    return found and CompiledModes(block, setting, found)
+
+
+def find_modes(block: Block, setting: Setting, near: Modes | None, slack: float) -> Modes | None:
+    """Modes whose Newton decrement is below `slack`; None if there are none to be found."""
+    if (compiled := _compiled_modes(block, setting, near, slack)) is not None:
+        return compiled
+    fixed_eta = block.fixed_predictor(setting.layout.fixed(setting.x))
+    if near is not None:
+        modes = Modes(block, setting, _predict(near, setting, fixed_eta), fixed_eta)
+        if not modes.h > near.h - 10 * (abs(near.h) + len(block.y)):
+            near = None
+    if near is None:
+        modes = _cold_start(block, setting, fixed_eta)
+    tolerance, previous = max(slack, _TIGHTEST * block.design.size), np.inf
+    for _ in range(_MAX_STEPS):
+        if not np.isfinite(modes.h):
+            return None
+        concave = modes.prepare_step()
+        if not np.isfinite(modes.decrement):
+            return None
+        stalled = previous / 2 < modes.decrement < modes.noise
+        if modes.decrement <= tolerance or stalled:
+            return modes if concave else None
+        previous = modes.decrement
+        modes, before = _advance(modes), modes.h
+        if not modes.h > before - modes.noise:
+            return None
+    return None
+
+
+def _cold_start(block: Block, setting: Setting, fixed_eta: Array) -> Modes:
+    """The effects that fit y on the link scale, where a Newton step from zero could overshoot."""
+    family, link, design = setting.likelihood.family, setting.likelihood.link, block.design
+    if block.factors and not family.takes_trials and not family.is_linear(link):
+        mean = interior_mean(family, link, block.y, block.size, float(block.y.mean()))
+        weights = working_weights(family, link, mean, block.size, setting.dispersion) * block.weight
+        factor = block.solver.factor(setting.roots, weights, 1.0)
+        if factor.is_definite:
+            sums = design.transposed_dot(weights * (link.link(mean) - fixed_eta))
+            u = factor.solve(design.scale(setting.roots, sums, transpose=True))
+            if np.isfinite((modes := Modes(block, setting, u, fixed_eta)).h):
+                return modes
+    return Modes(block, setting, np.zeros(design.size), fixed_eta)
+
+
+def _advance(modes: Modes) -> Modes:
+    """Take the Newton step, halving it in the components where h would fall."""
+    block, step = modes.block, modes.step
+    trial = Modes(block, modes.setting, modes.u + step, modes.fixed_eta)
+    if trial.h >= modes.h + 0.05 * modes.decrement - modes.noise:
+        return trial
+    components = block.design.effect_components
+    before = modes.by_component() - modes.noise
+    roots = modes.setting.roots
+    score = block.design.scale(roots, modes.level_scores, transpose=True) + modes.prior[1]
+    for _ in range(_MAX_HALVINGS):
+        worse = ~(trial.by_component() >= before + 0.05 * components.sum(step * score))
+        if not worse.any():
+            return trial
+        step = step * components.gather(np.where(worse, 0.4, 1.0))
+        trial = Modes(block, modes.setting, modes.u + step, modes.fixed_eta)
+    return trial
+
+
+def _predict(near: Modes, setting: Setting, fixed_eta: Array) -> Array:
+    """The modes at `setting`, if the rows' log densities were quadratic about `near`."""
+    block, design, old = near.block, near.block.design, near.setting
+    if not design.factors:
+        return near.u
+    factor, weights = near.factor, near.factor.weights
+    shift = fixed_eta - near.fixed_eta
+    changes = [new - root for new, root in zip(setting.roots, old.roots, strict=True)]
+    if any(change.any() for change in changes):
+        shift += design.dot(design.scale(changes, near.u))
+    shift *= weights
+    scores = near.level_scores - design.transposed_dot(shift)
+    if (
+        setting.dispersion != old.dispersion
+        and setting.likelihood.family.dispersion_kind == "scale"
+    ):
+        ratio = old.dispersion / setting.dispersion
+        scores, weights = scores * ratio, weights * ratio
+    moved = np.abs(setting.x - old.x) > 0.02 * np.abs(old.x)
+    if moved[setting.layout.is_scale].any():
+        factor = block.solver.factor(setting.roots, np.abs(weights), -near.prior[2])
+        if not factor.is_definite:
+            return near.u
+    prior = setting.prior.derivatives(design, setting.roots, near.u, 2)
+    score = design.scale(setting.roots, scores, transpose=True) + prior[1]
+    if (
+        setting.dispersion != old.dispersion
+        and setting.likelihood.family.dispersion_kind == "shape"
+    ):
+        slope = near.parameter_slopes[DISPERSION][1]
+        score += near.collect(slope) * (setting.dispersion - old.dispersion)
+    return near.u + factor.solve(score)

@@ -1,0 +1,112 @@
+/* The common log densities and their derivatives, without branches so that loops vectorise. */
+#pragma once
+#include "arrays.h"
+
+enum { POISSON_LOG, BINOMIAL_LOGIT, GAMMA_LOG, NEGATIVE_BINOMIAL_LOG };
+
+#define LN2_HIGH 6.93147180369123816490e-01
+#define LN2_LOW 1.90821492927058770002e-10
+
+INLINE uint64_t bits_of(double x) { uint64_t b; memcpy(&b, &x, 8); return b; }
+INLINE double from_bits(uint64_t b) { double x; memcpy(&x, &b, 8); return x; }
+
+/* 2ᵏ eʳ with |r| ≤ ½ log 2, by eʳ's series. Adding 1.5 × 2⁵² leaves k in the low bits. */
+INLINE double vector_exp(double x)
+{
+    double shifted = x * 1.44269504088896340736 + 0x1.8p52, k = shifted - 0x1.8p52;
+    double r = x - k * LN2_HIGH - k * LN2_LOW, r2 = r * r, r4 = r2 * r2;
+    double low = 1. / 2 + r * (1. / 6) + r2 * (1. / 24 + r * (1. / 120));
+    double middle = 1. / 720 + r * (1. / 5040) + r2 * (1. / 40320 + r * (1. / 362880));
+    double high = 1. / 3628800 + r * (1. / 39916800) + r2 * (1. / 479001600 + r * (1. / 6227020800));
+    double series = 1 + (r + r2 * (low + r4 * (middle + r4 * high)));
+    double value = series * from_bits((bits_of(shifted) + 1023) << 52);
+    return x > 709 ? INFINITY : x < -708 ? 0 : value;
+}
+
+/* k log 2 + 2 atanh((m - 1) / (m + 1)), for x = 2ᵏ m with m within a factor √2 of 1. */
+INLINE double vector_log(double x)
+{
+    uint64_t moved = bits_of(x) + (bits_of(1.0) - bits_of(0.70710678118654752440));
+    double k = from_bits(moved >> 52 | bits_of(0x1p52)) - (0x1p52 + 1023);
+    double m = from_bits((moved & 0xFFFFFFFFFFFFF) + bits_of(0.70710678118654752440));
+    double s = (m - 1) / (m + 1), t = s * s, t2 = t * t, t4 = t2 * t2;
+    double low = 1. / 3 + t * (1. / 5) + t2 * (1. / 7 + t * (1. / 9));
+    double high = 1. / 11 + t * (1. / 13) + t2 * (1. / 15 + t * (1. / 17)) + t4 * (1. / 19);
+    double value = k * LN2_HIGH + (2 * s + (2 * s * t * (low + t4 * high) + k * LN2_LOW));
+    return x < INFINITY ? (x > 0 ? value : -INFINITY) : x;
+}
+
+/* A row's log density, less terms free of eta, and its first four derivatives. */
+typedef struct { double l[5]; } Terms;
+
+INLINE Terms terms_of(int density, double y, double eta, double shape)
+{
+    if (density == POISSON_LOG) {
+        double mean = vector_exp(eta);
+        return (Terms){{y * eta - mean, y - mean, -mean, -mean, -mean}};
+    }
+    if (density == GAMMA_LOG) {
+        double ratio = y * vector_exp(-eta);
+        return (Terms){{vector_log(ratio) - (ratio - 1), ratio - 1, -ratio, ratio, -ratio}};
+    }
+    if (density == BINOMIAL_LOGIT) {
+        double odds = vector_exp(-fabs(eta)), likelier = 1 / (1 + odds), rarer = odds * likelier;
+        double v = rarer * likelier, gap = eta > 0 ? y - 1 : y, tail = eta > 0 ? rarer : -rarer;
+        double tilt = eta > 0 ? likelier - rarer : rarer - likelier;
+        return (Terms){{gap * eta + vector_log(likelier), gap + tail, -v, v * tilt, v * (6 * v - 1)}};
+    }
+    double excess = shape * vector_exp(eta), rest = 1 / (1 + excess), share = excess * rest;
+    double count = y + 1 / shape, v = count * share * rest;
+    return (Terms){{y * eta - count * vector_log(1 + excess), y - count * share, -v,
+                    v * (2 * share - 1), v * (6 * share * rest - 1)}};
+}
+
+INLINE void fill_terms_of(int density, int first, int last, const double *y, const double *weight,
+                          const double *eta, double shape, Index n, double *out, Index stride)
+{
+#pragma omp simd
+    for (Index i = 0; i < n; i++) {
+        Terms terms = terms_of(density, y[i], eta[i], shape);
+        if (first <= 0) out[i] = weight[i] * terms.l[0];
+        if (first <= 1) out[stride + i] = weight[i] * terms.l[1];
+        if (last >= 2) out[2 * stride + i] = weight[i] * terms.l[2];
+        if (last >= 3) out[3 * stride + i] = weight[i] * terms.l[3];
+        if (last >= 4) out[4 * stride + i] = weight[i] * terms.l[4];
+    }
+}
+
+/* Functions that give the derivatives `first` to `last`, each in its line of `out`. */
+#define CASE(name, first, last) \
+    case name: fill_terms_of(name, first, last, y, weight, eta, shape, n, out, stride); break;
+#define TERMS(first, last) \
+    VECTORISED static void fill_terms_##first##_##last( \
+        int density, const double *y, const double *weight, const double *eta, double shape, \
+        Index n, double *out, Index stride) \
+    { \
+        switch (density) { \
+            CASE(POISSON_LOG, first, last) CASE(BINOMIAL_LOGIT, first, last) \
+            CASE(GAMMA_LOG, first, last) CASE(NEGATIVE_BINOMIAL_LOG, first, last) \
+        } \
+    }
+TERMS(0, 1) TERMS(1, 2) TERMS(0, 3) TERMS(0, 4)
+
+/* The slopes of the negative binomial's first three terms in its shape. */
+VECTORISED static void fill_shape_slopes(const double *y, const double *weight, const double *eta,
+                              double shape, Index n, double *out, Index stride)
+{
+    double inverse = 1 / shape;
+#pragma omp simd
+    for (Index i = 0; i < n; i++) {
+        double mean = vector_exp(eta[i]), inflation = 1 + shape * mean, rest = 1 / inflation;
+        double damped = mean * rest, bent = weight[i] * damped * rest;
+        out[i] = weight[i] * (vector_log(inflation) * inverse * inverse - (y[i] + inverse) * damped);
+        out[stride + i] = (mean - y[i]) * bent;
+        out[2 * stride + i] = (2 * (1 + shape * y[i]) * damped - y[i]) * bent;
+    }
+}
+
+/* `scale` times the rows' own weights from `start` on, if they have any. */
+INLINE void fill_weights(const double *own, Index start, double scale, Index n, double *out)
+{
+    for (Index i = 0; i < n; i++) out[i] = own ? scale * own[start + i] : scale;
+}

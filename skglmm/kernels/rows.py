@@ -1,0 +1,117 @@
+"""Loops over the rows, for the commonest densities. Callers use NumPy where `loops` is None."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import kernels
+from .._utils.base import Array, Numeric
+from .blocks import lined
+
+DENSITIES = ("poisson log", "binomial logit", "gamma log", "negative binomial log")
+
+
+class Density(NamedTuple):
+    """Rows whose log density is `weight` times one of DENSITIES, as their families' `kernel`.
+
+    The dispersion is the negative binomial's shape, and divides the weight of the others.
+    """
+
+    name: str
+    y: Array
+    weight: Numeric
+    dispersion: float
+
+    @property
+    def has_shape(self) -> bool:
+        return self.name == "negative binomial log"
+
+    @property
+    def arguments(self) -> tuple[Array, Array | None, tuple[int, float, float]]:
+        own = self.weight if np.ndim(self.weight) else None
+        scale = (1.0 if own is not None else self.weight) / (
+            1 if self.has_shape else self.dispersion
+        )
+        return self.y, own, (DENSITIES.index(self.name), scale, self.dispersion)
+
+    def in_dispersion(self, slope: Numeric) -> Numeric:
+        """The loops give the slope in a shape, or else in the logarithm of the weight."""
+        return slope if self.has_shape else slope / -self.dispersion
+
+
+def terms(density: Density, eta: Array, order: int) -> list[Array]:
+    """Each row's log density and its first `order` derivatives, at most four."""
+    out, (y, own, numbers) = np.empty((max(order, 3) + 1, len(eta))), density.arguments
+    kernels.loops.row_terms(y, own, lined(eta), out, *numbers)
+    return list(out[: order + 1])
+
+
+class Approximation(NamedTuple):
+    u: Array  # the modes, by (effect, level)
+    value: float
+    in_fixed: Array
+    in_root: Array
+    in_dispersion: float
+    decrement: float
+    fit: float  # the rows' part of the value
+    rounding: float  # |scores| |eta|
+
+
+def laplace(
+    density: Density,
+    x: Array,
+    offset: Array | None,
+    z: Array | None,
+    starts: Array,
+    *,
+    fixed: Array,
+    root: Array,
+    u: Array,
+    tolerance: float,
+) -> Approximation | None:
+    """h(û) - ½ log det D and its gradient, for one sorted factor with standard normal effects.
+
+    The modes are sought from `u`, to a Newton decrement of `tolerance` for each level. None if
+    they are not found.
+    """
+    (y, own, numbers), u = density.arguments, u.copy()
+    in_fixed, in_root, sums = np.zeros(len(fixed)), np.zeros(root.shape), np.zeros(6)
+    found = kernels.loops.laplace(
+        x, y, own, offset, z, starts, fixed, root, u, in_fixed, in_root, sums, *numbers, tolerance
+    )
+    value, fit, decrement, scores, etas, slope = sums.tolist()
+    if not (found and abs(value) < np.inf):
+        return None
+    slope = density.in_dispersion(slope)
+    return Approximation(u, value, in_fixed, in_root, slope, decrement, fit, (scores * etas) ** 0.5)
+
+
+def integrate(
+    density: Density,
+    eta: Array,
+    z: Array | None,
+    starts: Array,
+    *,
+    loadings: Array,
+    nodes: Array,
+    log_weights: Array,
+) -> tuple[Array, Array, Array, Array]:
+    """As `RowLikelihood.integrate`, with the dispersion's slope as the last."""
+    (y, own, numbers), mass = density.arguments, np.array(log_weights, order="C")
+    scores = np.empty((len(nodes), len(loadings), len(starts) - 1))
+    residual, slope = np.zeros(len(y)), np.zeros(len(starts) - 1)
+    kernels.loops.integrate(
+        y,
+        own,
+        eta,
+        z,
+        starts,
+        lined(loadings),
+        lined(nodes),
+        mass,
+        scores,
+        residual,
+        slope,
+        *numbers,
+    )
+    return mass, scores, residual, density.in_dispersion(slope)
