@@ -60,7 +60,7 @@ class Approximation(NamedTuple):
 def laplace(
     density: Density,
     x: Array,
-    offset: Array | None,
+    offset: Numeric,
     z: Array | None,
     starts: Array,
     *,
@@ -72,9 +72,11 @@ def laplace(
     """h(û) - ½ log det D and its gradient, for one sorted factor with standard normal effects.
 
     The modes are sought from `u`, to a Newton decrement of `tolerance` for each level. None if
-    they are not found.
+    they are not found, or there are over eight effects.
     """
     (y, own, numbers), u = density.arguments, u.copy()
+    if not np.ndim(offset):
+        offset = np.full(len(y), offset) if offset else None
     in_fixed, in_root, sums = np.zeros(len(fixed)), np.zeros(root.shape), np.zeros(6)
     found = kernels.loops.laplace(
         x, y, own, offset, z, starts, fixed, root, u, in_fixed, in_root, sums, *numbers, tolerance

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .._utils.base import Array, Numeric
 from .._utils.cache import cached_property
-from ..kernels.blocks import add_product, add_quadratic, cross, gram
+from ..kernels.blocks import add_product, add_quadratic, cross, gram, order_by, packed_order
 
 _LEVELS_PER_RUN = 150
 
@@ -284,13 +284,11 @@ def weighted_gram(x: Array, weights: Numeric) -> Array:
 
 
 def stable_order(codes: Array) -> Array:
-    """A stable argsort of codes below 2³¹; sorting packed keys is several times faster."""
-    keys = codes.astype(np.int64)
-    keys <<= 32
-    keys |= np.arange(len(codes))
-    keys.sort()
-    keys &= 0xFFFFFFFF
-    return keys
+    """A stable argsort of codes below 2³¹."""
+    if not len(codes) or codes.max() > 4 * len(codes):
+        return packed_order(codes)
+    counts = np.bincount(codes)
+    return order_by(codes, counts.cumsum() - counts)
 
 
 def distinct(keys: Array, bound: int) -> tuple[Array, Array]:

@@ -42,11 +42,7 @@ def _compiled_modes(
     found = loops.laplace(
         density,
         block.x,
-        block.offset
-        if np.ndim(block.offset)
-        else np.full(len(block.y), block.offset)
-        if block.offset
-        else None,
+        block.offset,
         factor.matrix,
         factor.edges,
         fixed=np.ascontiguousarray(setting.layout.fixed(setting.x), float),

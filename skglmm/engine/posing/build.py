@@ -7,6 +7,7 @@ import numpy as np
 from ..._utils.base import Array
 from ...distributions import Law
 from ...families import Family
+from ...kernels.blocks import order_by
 from ...linalg.design import Factor, components_of, stable_order
 from ...linalg.solver import dense_limit
 from ...links import Link
@@ -82,8 +83,9 @@ def _arrange(design: Design) -> _Arrangement:
     sizes = np.bincount(labels[0], counts).astype(np.intp) if len(codes) > 1 else counts
     ranks = _inverse(stable_order(sizes))
     places = [ranks] if len(codes) == 1 else [_inverse(stable_order(ranks[own])) for own in labels]
-    order = stable_order(places[0].take(codes[0]))
-    first = np.repeat(np.arange(len(counts)), counts[_inverse(places[0])])
+    counts = counts[_inverse(places[0])]
+    order = order_by(codes[0], (counts.cumsum() - counts)[places[0]])
+    first = np.repeat(np.arange(len(counts)), counts)
     later = [place[code[order]] for place, code in zip(places[1:], codes[1:], strict=True)]
     pairs = zip(labels[1:], design.factors[1:], strict=True)
     coupled = sum((np.bincount(own) * factor.n_effects for own, factor in pairs), np.zeros(1))

@@ -16,7 +16,7 @@ typedef struct {
 
 typedef double Kernel(const Array *arrays, const double *numbers);
 Kernel gram, multiply, cross, quadratic, whiten, subtract_pairs, solve_pairs, invert_blocks,
-    multiply_blocks, row_terms, laplace, integrate;
+    multiply_blocks, order_by, row_terms, laplace, integrate;
 
 #define OUT_OF_MEMORY (-1.2345e308)
 
@@ -44,12 +44,15 @@ INLINE double *line(Array a, Index i, Index j)
     return a.data ? (double *)a.data + i * a.stride[0] + j * a.stride[1] : NULL;
 }
 
+/* The halves are summed side by side, as one sum would wait for each addition. */
 INLINE double dot(const double *a, const double *b, Index n)
 {
-    double sum = 0;
-#pragma omp simd reduction(+ : sum)
-    for (Index i = 0; i < n; i++) sum += a[i] * b[i];
-    return sum;
+    Index half = n / 8 * 4;
+    double front = 0, back = 0;
+#pragma omp simd reduction(+ : front, back)
+    for (Index i = 0; i < half; i++) front += a[i] * b[i], back += a[half + i] * b[half + i];
+    for (Index i = 2 * half; i < n; i++) back += a[i] * b[i];
+    return front + back;
 }
 
 INLINE double total(const double *a, Index n)

@@ -215,3 +215,12 @@ VECTORISED double solve_pairs(const Array *arrays, const double *numbers)
     }
     return 0;
 }
+
+/* A counting sort: `next` holds each code's first place, and is used up. */
+double order_by(const Array *arrays, const double *numbers)
+{
+    const int64_t *codes = arrays[0].data;
+    int64_t *next = arrays[1].data, *order = arrays[2].data;
+    for (Index i = 0; i < arrays[0].shape[2]; i++) order[next[codes[i]]++] = i;
+    return 0;
+}

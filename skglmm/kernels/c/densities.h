@@ -76,6 +76,8 @@ INLINE void fill_terms_of(int density, int first, int last, const double *y, con
 }
 
 /* Functions that give the derivatives `first` to `last`, each in its line of `out`. */
+typedef void TermFiller(int density, const double *y, const double *weight, const double *eta,
+                        double shape, Index n, double *out, Index stride);
 #define CASE(name, first, last) \
     case name: fill_terms_of(name, first, last, y, weight, eta, shape, n, out, stride); break;
 #define TERMS(first, last) \
@@ -91,8 +93,9 @@ INLINE void fill_terms_of(int density, int first, int last, const double *y, con
 TERMS(0, 1) TERMS(1, 2) TERMS(0, 3) TERMS(0, 4)
 
 /* The slopes of the negative binomial's first three terms in its shape. */
-VECTORISED static void fill_shape_slopes(const double *y, const double *weight, const double *eta,
-                              double shape, Index n, double *out, Index stride)
+VECTORISED static void fill_shape_slopes(int density, const double *y, const double *weight,
+                                         const double *eta, double shape, Index n, double *out,
+                                         Index stride)
 {
     double inverse = 1 / shape;
 #pragma omp simd
@@ -103,10 +106,4 @@ VECTORISED static void fill_shape_slopes(const double *y, const double *weight, 
         out[stride + i] = (mean - y[i]) * bent;
         out[2 * stride + i] = (2 * (1 + shape * y[i]) * damped - y[i]) * bent;
     }
-}
-
-/* `scale` times the rows' own weights from `start` on, if they have any. */
-INLINE void fill_weights(const double *own, Index start, double scale, Index n, double *out)
-{
-    for (Index i = 0; i < n; i++) out[i] = own ? scale * own[start + i] : scale;
 }

@@ -1,5 +1,6 @@
 /* Hands NumPy's buffers to a kernel, without the GIL. The Python callers answer for the shapes. */
 #include <Python.h>
+#include <ctype.h>
 
 #include "arrays.h"
 
@@ -14,9 +15,9 @@ typedef struct {
 
 static int read_array(PyObject *object, char kind, Py_buffer *view, Array *array)
 {
-    if (PyObject_GetBuffer(object, view, kind == 'D' ? PyBUF_RECORDS : PyBUF_RECORDS_RO)) return -1;
+    if (PyObject_GetBuffer(object, view, isupper(kind) ? PyBUF_RECORDS : PyBUF_RECORDS_RO)) return -1;
     int axes = view->ndim, is_valid = axes >= 1 && axes <= 3 && view->itemsize == 8 &&
-                                      strchr(kind == 'i' ? "lq" : "d", view->format[0]);
+                                      strchr(tolower(kind) == 'i' ? "lq" : "d", view->format[0]);
     if (!is_valid || (view->shape[axes - 1] > 1 && view->len && view->strides[axes - 1] != 8)) {
         PyBuffer_Release(view);
         PyErr_SetString(PyExc_TypeError, "a kernel needs 64-bit arrays with a contiguous last axis");
@@ -68,6 +69,7 @@ static Entry entries[] = {
     ENTRY(multiply_blocks, "iddD"),
     ENTRY(subtract_pairs, "diiiD"),
     ENTRY(solve_pairs, "diiidD"),
+    ENTRY(order_by, "iII"),
     ENTRY(row_terms, "dddDnnn"),
     ENTRY(laplace, "dddddiddDDDDnnnn"),
     ENTRY(integrate, "ddddiddDDDDnnn"),

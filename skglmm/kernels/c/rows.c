@@ -1,18 +1,21 @@
-/* Loops over the rows of one sorted grouping factor, in runs of levels that stay in cache. */
+/* Loops over the rows, for the densities of densities.h. */
+#include "batches.h"
 #include "densities.h"
 
-#define RUN_ROWS 512
+#define CHUNK 512
 #define MAX_STEPS 60
-#define MAX_EFFECTS 30
+#define MAX_EFFECTS 8
+#define EACH(c) for (Index c = 0; c < k; c++)
+#define FLAT(lanes) ((double *)(lanes))
 
 VECTORISED double row_terms(const Array *arrays, const double *numbers)
 {
     const double *y = arrays[0].data, *own = arrays[1].data, *eta = arrays[2].data;
     Array out = arrays[3];
-    double weight[RUN_ROWS];
-    for (Index top = 0; top < out.shape[2]; top += RUN_ROWS) {
-        Index n = out.shape[2] - top < RUN_ROWS ? out.shape[2] - top : RUN_ROWS;
-        fill_weights(own, top, numbers[1], n, weight);
+    double weight[CHUNK];
+    for (Index top = 0; top < out.shape[2]; top += CHUNK) {
+        Index n = out.shape[2] - top < CHUNK ? out.shape[2] - top : CHUNK;
+        for (Index i = 0; i < n; i++) weight[i] = own ? numbers[1] * own[top + i] : numbers[1];
         (out.shape[1] == 5 ? fill_terms_0_4 : fill_terms_0_3)(
             (int)numbers[0], y + top, weight, eta + top, numbers[2], n, line(out, 0, 0) + top,
             out.stride[1]);
@@ -20,266 +23,246 @@ VECTORISED double row_terms(const Array *arrays, const double *numbers)
     return 0;
 }
 
-/* The level after the run that begins at `first`: at least one level, however large. */
-INLINE Index run_end(const int64_t *starts, Index first, Index q)
-{
-    Index end = first + 1;
-    while (end < q && starts[end + 1] - starts[first] <= RUN_ROWS) end++;
-    return end;
-}
-
-INLINE Index longest_run(const int64_t *starts, Index q)
-{
-    Index longest = RUN_ROWS;
-    for (Index g = 0; g < q; g++)
-        if (starts[g + 1] - starts[g] > longest) longest = starts[g + 1] - starts[g];
-    return longest + 8; /* so that the scratch lines do not share cache sets */
-}
-
-/* Scratch for one run: lines of `room` rows, and then values for each level. */
+/* A batch's values by row. The lines of l, z, a = Λ'z and solved = D⁻¹a are `room` apart. */
 typedef struct {
-    Index room, n, levels, *edges;
-    double *weight, *eta, *change, *leverage, *residual, *l, *slopes, *z, *a;
-    double *u, *step, *inverse, *pivots;
-} Run;
+    Index room;
+    int density;
+    double shape;
+    Lanes *y, *weight, *eta, *change, *leverage, *residual, *plain, *l, *z, *a, *solved;
+} Rows;
 
-#define EACH_ROW(run, g) for (Index i = (run).edges[g]; i < (run).edges[(g) + 1]; i++)
-#define EACH(c) for (Index c = 0; c < k; c++)
-
-/* Each level's Newton step on h and D⁻¹. Returns the decrement; `change` gets A step. */
-INLINE double prepare_steps(Run r, Index k, double *largest)
+/* Scratch for `k` effects, to be freed through `y`. */
+INLINE Rows allocate(Batch *b, const int64_t *starts, Index q, Index k, const double *numbers)
 {
-    double decrement = 0, score[MAX_EFFECTS], d[MAX_EFFECTS * MAX_EFFECTS];
-    const double *l1 = r.l + r.room, *l2 = r.l + 2 * r.room;
-    for (Index g = 0; g < r.levels; g++) {
-        double *inverse = r.inverse + g * k * k, *step = r.step + g * k;
-        EACH(c) {
-            score[c] = -r.u[g * k + c];
-            for (Index e = 0; e <= c; e++) d[c * k + e] = c == e;
-        }
-        EACH_ROW(r, g) EACH(c) {
-            score[c] += l1[i] * r.a[c * r.room + i];
-            for (Index e = 0; e <= c; e++)
-                d[c * k + e] -= l2[i] * r.a[c * r.room + i] * r.a[e * r.room + i];
-        }
-        if (k == 1) {
-            r.pivots[g] = inverse[0] = 1 / d[0];
-        } else {
-            invert_cholesky(d, k);
-            square_lower(d, inverse, k);
-            EACH(c) r.pivots[g * k + c] = d[c * k + c] * d[c * k + c];
-        }
-        EACH(c) {
-            step[c] = 0;
-            EACH(e) step[c] += inverse[c * k + e] * score[e];
-            decrement += step[c] * score[c];
-        }
-        EACH_ROW(r, g) {
-            double change = 0;
-            EACH(c) change += r.a[c * r.room + i] * step[c];
-            r.change[i] = change;
+    Index room = greatest_depth(starts, q);
+    Lanes *all = malloc(sizeof(Lanes) * room * (13 + 3 * k));
+    if (!all) return (Rows){0};
+    *b = (Batch){.slots = (Index *)(all + (12 + 3 * k) * room)};
+    return (Rows){
+        room, (int)numbers[0], numbers[2], .y = all, .weight = all + room, .eta = all + 2 * room,
+        .change = all + 3 * room, .leverage = all + 4 * room, .residual = all + 5 * room,
+        .plain = all + 6 * room, .l = all + 7 * room, .z = all + 12 * room,
+        .a = all + (12 + k) * room, .solved = all + (12 + 2 * k) * room};
+}
+
+/* Padding has no weight, and a response that is valid. */
+INLINE void load_response(Batch b, Rows r, const double *y, const double *own, double scale)
+{
+    load_rows(b, y + b.top, 1, 1, r.y);
+    load_rows(b, from_top(b, own), scale, 0, r.weight);
+}
+
+INLINE void evaluate(TermFiller *fill, Batch b, Rows r, Lanes *out)
+{
+    fill(r.density, FLAT(r.y), FLAT(r.weight), FLAT(r.eta), r.shape, b.depth * LANES, FLAT(out),
+         r.room * LANES);
+}
+
+INLINE void clear(Batch b, Lanes *rows) { DOWN(b) ACROSS rows[j][s] = 0; }
+
+typedef struct {
+    Lanes u[MAX_EFFECTS], step[MAX_EFFECTS], pivots[MAX_EFFECTS], inverse[MAX_EFFECTS][MAX_EFFECTS];
+    Lanes largest; /* of the step's changes in the predictor */
+    double decrement, most;
+} Levels;
+
+/* Inverts in place, by Gauss and Jordan's sweeps. The pivots' product is the inverse's determinant. */
+INLINE void sweep(Lanes m[MAX_EFFECTS][MAX_EFFECTS], Lanes *pivots, Index k)
+{
+    EACH(c) {
+        ACROSS pivots[c][s] = 1 / m[c][c][s], m[c][c][s] = 1;
+        EACH(f) ACROSS m[c][f][s] *= pivots[c][s];
+        EACH(e) if (e != c) {
+            Lanes multiple;
+            ACROSS multiple[s] = m[e][c][s], m[e][c][s] = 0;
+            EACH(f) ACROSS m[e][f][s] -= multiple[s] * m[c][f][s];
         }
     }
-    double most = 0;
-#pragma omp simd reduction(max : most)
-    for (Index i = 0; i < r.n; i++) most = fabs(r.change[i]) > most ? fabs(r.change[i]) : most;
-    *largest = most;
-    return decrement;
+}
+
+/* D⁻¹ and the Newton step on h. `change` gets A step. */
+INLINE void prepare_step(Batch b, Rows r, Levels *v, Index k)
+{
+    Lanes score[MAX_EFFECTS], gain = {0};
+    EACH(c) {
+        sum_levels(b, r.l + r.room, r.a + c * r.room, NULL, score[c]);
+        ACROSS score[c][s] -= v->u[c][s];
+        for (Index e = 0; e <= c; e++) {
+            Lanes sums;
+            sum_levels(b, r.l + 2 * r.room, r.a + c * r.room, r.a + e * r.room, sums);
+            ACROSS v->inverse[c][e][s] = v->inverse[e][c][s] = (c == e) - sums[s];
+        }
+    }
+    sweep(v->inverse, v->pivots, k);
+    clear(b, r.change);
+    EACH(c) {
+        ACROSS v->step[c][s] = 0;
+        EACH(e) ACROSS v->step[c][s] += v->inverse[c][e][s] * score[e][s];
+        ACROSS gain[s] += v->step[c][s] * score[c][s];
+        add_levels(b, r.change, r.a + c * r.room, v->step[c]);
+    }
+    Lanes largest = {0};
+    DOWN(b) ACROSS largest[s] = fabs(r.change[j][s]) > largest[s] ? fabs(r.change[j][s]) : largest[s];
+    v->decrement = total(gain, b.levels), v->most = 0;
+    for (int s = 0; s < LANES; s++) v->most = largest[s] > v->most ? largest[s] : v->most;
+    ACROSS v->largest[s] = b.is_spread ? v->most : largest[s];
 }
 
 /* These densities have |l'''| ≤ |l''|, so h rises along log(1 + δ) / δ of a step that moves no
    predictor by more than δ, and along all of it if δ is small. No line search is needed. */
-INLINE void take_steps(Run r, Index k, double largest)
+INLINE void take_step(Batch b, Rows r, Levels *v, Index k)
 {
-    for (Index g = 0; g < r.levels && largest > 1.5; g++) {
-        double most = 0;
-        EACH_ROW(r, g) most = fabs(r.change[i]) > most ? fabs(r.change[i]) : most;
-        if (most <= 1.5) continue;
-        double length = log1p(most) / most;
-        EACH(c) r.step[g * k + c] *= length;
-        EACH_ROW(r, g) r.change[i] *= length;
+    Lanes length;
+    ACROSS length[s] = 1;
+    if (v->most > 1.5)
+        ACROSS length[s] = v->largest[s] > 1.5 ? vector_log(1 + v->largest[s]) / v->largest[s] : 1;
+    EACH(c) ACROSS v->u[c][s] += length[s] * v->step[c][s];
+    add_levels(b, r.eta, r.change, length);
+}
+
+/* Leaves the first four terms at the modes in `l`. 0 if there are no modes to be found. */
+INLINE int find_modes(Batch b, Rows r, Levels *v, Index k, double tolerance)
+{
+    int is_last = 0; /* a guess, from Newton's rate, that saves evaluating the same rows twice */
+    for (int steps = 0; steps < MAX_STEPS; steps++) {
+        evaluate(is_last ? fill_terms_0_3 : fill_terms_1_2, b, r, r.l);
+        prepare_step(b, r, v, k);
+        if (!(v->decrement < INFINITY)) return 0;
+        if ((steps && v->decrement <= tolerance * b.levels && v->most < 1) || v->most < 3e-11) {
+            if (!is_last) evaluate(fill_terms_0_3, b, r, r.l);
+            return 1;
+        }
+        is_last = v->decrement * v->most * v->most < 50 * tolerance * b.levels;
+        take_step(b, r, v, k);
     }
-    for (Index j = 0; j < r.levels * k; j++) r.u[j] += r.step[j];
-    for (Index i = 0; i < r.n; i++) r.eta[i] += r.change[i];
+    return 0;
 }
 
 /* Adds the gradient in Λ, and leaves that in each row's predictor in `residual`, and A s in
    `change`, for the adjoint s. Returns the change in -½ log det D over the remaining step. */
-INLINE double follow_modes(Run r, Index k, double *restrict in_root)
+INLINE double follow_modes(Batch b, Rows r, Levels *v, Index k, double *in_root)
 {
-    const double *l1 = r.l + r.room, *l2 = l1 + r.room, *l3 = l2 + r.room;
-    double correction = 0;
-    for (Index g = 0; g < r.levels; g++) {
-        double *inverse = r.inverse + g * k * k, force[MAX_EFFECTS], adjoint[MAX_EFFECTS];
-        EACH(c) force[c] = 0;
-        EACH_ROW(r, g) {
-            double leverage = 0;
-            EACH(c) {
-                double solved = 0;
-                EACH(e) solved += inverse[c * k + e] * r.a[e * r.room + i];
-                leverage += solved * r.a[c * r.room + i];
-            }
-            r.leverage[i] = leverage;
-            EACH(c) force[c] += 0.5 * l3[i] * leverage * r.a[c * r.room + i];
-        }
-        EACH(c) {
-            adjoint[c] = r.step[g * k + c];
-            correction += force[c] * adjoint[c];
-            EACH(e) adjoint[c] += inverse[c * k + e] * force[e];
-        }
-        EACH_ROW(r, g) {
-            double spread = 0;
-            EACH(c) spread += r.a[c * r.room + i] * adjoint[c];
-            r.change[i] = spread;
-            r.residual[i] = l1[i] + l2[i] * spread + 0.5 * l3[i] * r.leverage[i];
-            EACH(c) {
-                double solved = 0;
-                EACH(e) solved += inverse[c * k + e] * r.a[e * r.room + i];
-                r.slopes[c * r.room + i] =
-                    r.residual[i] * r.u[g * k + c] + l1[i] * adjoint[c] + l2[i] * solved;
-            }
-        }
+    Lanes *l1 = r.l + r.room, *l2 = l1 + r.room, *l3 = l2 + r.room;
+    Lanes force[MAX_EFFECTS], adjoint[MAX_EFFECTS], correction = {0};
+    clear(b, r.leverage), clear(b, r.change);
+    EACH(c) {
+        Lanes *solved = r.solved + c * r.room, *a = r.a + c * r.room;
+        clear(b, solved);
+        EACH(e) add_levels(b, solved, r.a + e * r.room, v->inverse[c][e]);
+        DOWN(b) ACROSS r.leverage[j][s] += solved[j][s] * a[j][s];
     }
-    EACH(e) EACH(c) in_root[e * k + c] += dot(r.z + e * r.room, r.slopes + c * r.room, r.n);
-    return correction;
+    EACH(c) sum_levels(b, l3, r.leverage, r.a + c * r.room, force[c]);
+    EACH(c) {
+        ACROSS adjoint[c][s] = v->step[c][s], correction[s] += force[c][s] / 2 * v->step[c][s];
+        EACH(e) ACROSS adjoint[c][s] += v->inverse[c][e][s] * force[e][s] / 2;
+        add_levels(b, r.change, r.a + c * r.room, adjoint[c]);
+    }
+    DOWN(b) ACROSS
+        r.residual[j][s] = l1[j][s] + l2[j][s] * r.change[j][s] + l3[j][s] * r.leverage[j][s] / 2;
+    EACH(c) {
+        Lanes *slopes = r.solved + c * r.room;
+        DOWN(b) ACROSS slopes[j][s] =
+            r.residual[j][s] * v->u[c][s] + l1[j][s] * adjoint[c][s] + l2[j][s] * slopes[j][s];
+        EACH(e) in_root[e * k + c] += dot(FLAT(r.z + e * r.room), FLAT(slopes), b.depth * LANES);
+    }
+    return total(correction, b.levels);
 }
 
 enum { VALUE, FIT, DECREMENT, SCORE_SQUARES, ETA_SQUARES, IN_DISPERSION };
 
-INLINE double laplace_of(const Array *arrays, const double *numbers, Run r, Index k)
-{
-    Array x = arrays[0], z = arrays[4], u = arrays[8];
-    const double *y = arrays[1].data, *own = arrays[2].data, *offset = arrays[3].data;
-    const double *fixed = arrays[6].data, *root = arrays[7].data, shape = numbers[2];
-    const int64_t *starts = arrays[5].data;
-    double *in_fixed = arrays[9].data, *in_root = arrays[10].data, *sums = arrays[11].data;
-    int density = (int)numbers[0];
-    for (Index first = 0, end, q = u.shape[2]; first < q; first = end) {
-        end = run_end(starts, first, q);
-        Index top = starts[first], n = r.n = starts[end] - top;
-        r.levels = end - first;
-        for (Index g = 0; g <= r.levels; g++) r.edges[g] = starts[first + g] - top;
-        fill_weights(own, top, numbers[1], n, r.weight);
-        for (Index i = 0; i < n; i++) r.eta[i] = offset ? offset[top + i] : 0;
-        for (Index j = 0; j < x.shape[1]; j++) {
-            const double *column = line(x, 0, j) + top, coefficient = fixed[j];
-            for (Index i = 0; i < n; i++) r.eta[i] += coefficient * column[i];
-        }
-        EACH(c) fill_weights(line(z, 0, c), top, 1, n, r.z + c * r.room);
-        EACH(c) for (Index i = 0; i < n; i++) {
-            double loading = 0;
-            EACH(e) loading += r.z[e * r.room + i] * root[e * k + c];
-            r.a[c * r.room + i] = loading;
-        }
-        for (Index g = 0; g < r.levels; g++) EACH(c) {
-            double effect = r.u[g * k + c] = line(u, 0, c)[first + g];
-            EACH_ROW(r, g) r.eta[i] += r.a[c * r.room + i] * effect;
-        }
-        double decrement, largest;
-        for (int steps = 0;; steps++) {
-            fill_terms_1_2(density, y + top, r.weight, r.eta, shape, n, r.l, r.room);
-            decrement = prepare_steps(r, k, &largest);
-            if (!(decrement < INFINITY) || steps == MAX_STEPS) return 0;
-            int is_close = steps && decrement <= numbers[3] * r.levels && largest < 1;
-            if (is_close || largest < 3e-11) break;
-            take_steps(r, k, largest);
-        }
-        fill_terms_0_3(density, y + top, r.weight, r.eta, shape, n, r.l, r.room);
-        for (Index g = 0; g < r.levels; g++) EACH(c) line(u, 0, c)[first + g] = r.u[g * k + c];
-        double fit = total(r.l, n), logs = 0, correction = follow_modes(r, k, in_root);
-#pragma omp simd reduction(+ : logs)
-        for (Index j = 0; j < r.levels * k; j++) logs += vector_log(r.pivots[j]);
-        sums[VALUE] += fit + (decrement + logs - dot(r.u, r.u, r.levels * k)) / 2 + correction;
-        sums[FIT] += fit;
-        sums[DECREMENT] += decrement;
-        sums[SCORE_SQUARES] += dot(r.l + r.room, r.l + r.room, n);
-        sums[ETA_SQUARES] += dot(r.eta, r.eta, n);
-        for (Index j = 0; j < x.shape[1]; j++) in_fixed[j] += dot(line(x, 0, j) + top, r.residual, n);
-        /* For the other densities this is the slope in the logarithm of the weights. */
-        if (density == NEGATIVE_BINOMIAL_LOG)
-            fill_shape_slopes(y + top, r.weight, r.eta, shape, n, r.l, r.room);
-        sums[IN_DISPERSION] += total(r.l, n) + dot(r.l + r.room, r.change, n) +
-                               dot(r.l + 2 * r.room, r.leverage, n) / 2;
-    }
-    return 1;
-}
-
 /* Moves u to the modes, and adds up the Laplace approximation and its gradient. 0 if it cannot. */
 VECTORISED double laplace(const Array *arrays, const double *numbers)
 {
-    Index k = arrays[8].shape[1], room = longest_run(arrays[5].data, arrays[8].shape[2]);
-    Index edges[RUN_ROWS + 1], each = RUN_ROWS * k;
+    Array x = arrays[0], z = arrays[4], u = arrays[8];
+    const double *offset = arrays[3].data, *fixed = arrays[6].data, *root = arrays[7].data;
+    double *in_fixed = arrays[9].data, *in_root = arrays[10].data, *sums = arrays[11].data;
+    Index k = u.shape[1], q = u.shape[2];
     if (k > MAX_EFFECTS) return 0;
-    double *scratch = malloc(sizeof(double) * ((9 + 3 * k) * room + (3 + k) * each));
-    if (!scratch) return OUT_OF_MEMORY;
-    double *lines = scratch + 9 * room, *levels = lines + 3 * k * room;
-    Run r = {.room = room, .edges = edges, .weight = scratch, .eta = scratch + room,
-             .change = scratch + 2 * room, .leverage = scratch + 3 * room,
-             .residual = scratch + 4 * room, .l = scratch + 5 * room,
-             .slopes = lines, .z = lines + k * room, .a = lines + 2 * k * room,
-             .u = levels, .step = levels + each, .pivots = levels + 2 * each,
-             .inverse = levels + 3 * each};
-    /* A constant k unrolls the loops over the effects. */
-    double found = k == 1   ? laplace_of(arrays, numbers, r, 1)
-                   : k == 2 ? laplace_of(arrays, numbers, r, 2)
-                            : laplace_of(arrays, numbers, r, k);
-    free(scratch);
+    Batch b;
+    Levels v;
+    Rows r = allocate(&b, arrays[5].data, q, k, numbers);
+    if (!r.y) return OUT_OF_MEMORY;
+    double *restrict plain = FLAT(r.plain);
+    int found = 1;
+    while (advance(&b, arrays[5].data, q)) {
+        Index n = b.depth * LANES;
+        load_response(b, r, arrays[1].data, arrays[2].data, numbers[1]);
+        for (Index i = 0; i < b.rows; i++) plain[i] = offset ? offset[b.top + i] : 0;
+        for (Index column = 0; column < x.shape[1]; column++) {
+            const double *values = line(x, 0, column) + b.top, coefficient = fixed[column];
+            for (Index i = 0; i < b.rows; i++) plain[i] += coefficient * values[i];
+        }
+        load_rows(b, plain, 1, 0, r.eta);
+        EACH(c) load_rows(b, from_top(b, line(z, 0, c)), 1, 0, r.z + c * r.room);
+        EACH(c) {
+            Lanes *a = r.a + c * r.room;
+            clear(b, a);
+            EACH(e) DOWN(b) ACROSS a[j][s] += root[e * k + c] * r.z[e * r.room + j][s];
+            load_levels(b, line(u, 0, c), v.u[c]);
+            add_levels(b, r.eta, a, v.u[c]);
+        }
+        if (!(found = find_modes(b, r, &v, k, numbers[3]))) break;
+        Lanes prior = {0};
+        EACH(c) ACROSS prior[s] += vector_log(v.pivots[c][s]) - v.u[c][s] * v.u[c][s];
+        EACH(c) store_levels(b, v.u[c], line(u, 0, c));
+        double fit = total(FLAT(r.l), n), correction = follow_modes(b, r, &v, k, in_root);
+        sums[VALUE] += fit + (v.decrement + total(prior, b.levels)) / 2 + correction;
+        sums[FIT] += fit;
+        sums[DECREMENT] += v.decrement;
+        sums[SCORE_SQUARES] += dot(FLAT(r.l + r.room), FLAT(r.l + r.room), n);
+        sums[ETA_SQUARES] += dot(FLAT(r.eta), FLAT(r.eta), n);
+        store_rows(b, r.residual, plain);
+        for (Index column = 0; column < x.shape[1]; column++)
+            in_fixed[column] += dot(line(x, 0, column) + b.top, plain, b.rows);
+        /* For the other densities this is the slope in the logarithm of the weights. */
+        if (r.density == NEGATIVE_BINOMIAL_LOG) evaluate(fill_shape_slopes, b, r, r.l);
+        sums[IN_DISPERSION] += total(FLAT(r.l), n) + dot(FLAT(r.l + r.room), FLAT(r.change), n) +
+                               dot(FLAT(r.l + 2 * r.room), FLAT(r.leverage), n) / 2;
+    }
+    free(r.y);
     return found;
 }
 
 /* Each level's integrand at each node, and the scores that it weights. */
 VECTORISED double integrate(const Array *arrays, const double *numbers)
 {
-    const double *y = arrays[0].data, *own = arrays[1].data, *centre = arrays[2].data;
-    const int64_t *starts = arrays[4].data;
-    Array z = arrays[3], loadings = arrays[5], nodes = arrays[6], mass = arrays[7];
-    Array scores = arrays[8];
-    double *residual = arrays[9].data, *in_dispersion = arrays[10].data, shape = numbers[2];
-    Index k = loadings.shape[1], q = mass.shape[2], room = longest_run(starts, q);
-    double *weight = malloc(sizeof(double) * 7 * room), *eta = weight + room, *l = eta + room;
-    if (!weight) return OUT_OF_MEMORY;
-    double *slopes = l + 2 * room, fits[RUN_ROWS];
-    int density = (int)numbers[0];
-    for (Index first = 0, end; first < q; first = end) {
-        end = run_end(starts, first, q);
-        Index top = starts[first], n = starts[end] - top;
-        fill_weights(own, top, numbers[1], n, weight);
+    Array z = arrays[3], loadings = arrays[5], nodes = arrays[6], masses = arrays[7];
+    Index k = loadings.shape[1], q = masses.shape[2];
+    Batch b;
+    Rows r = allocate(&b, arrays[4].data, q, k, numbers);
+    if (!r.y) return OUT_OF_MEMORY;
+    while (advance(&b, arrays[4].data, q)) {
+        Lanes in_dispersion = {0}, mass, sums, fit, *scores = r.l + r.room;
+        load_response(b, r, arrays[0].data, arrays[1].data, numbers[1]);
+        load_rows(b, from_top(b, arrays[2].data), 1, 0, r.plain);
+        EACH(c) load_rows(b, from_top(b, line(z, 0, c)), 1, 0, r.z + c * r.room);
+        EACH(c) load_rows(b, line(loadings, 0, c) + b.top, 1, 0, r.a + c * r.room);
+        clear(b, r.residual);
         for (Index m = 0; m < nodes.shape[1]; m++) {
-            double *masses = line(mass, 0, m);
-            memcpy(eta, centre + top, sizeof(double) * n);
+            const double *node = line(nodes, 0, m);
+            DOWN(b) ACROSS r.eta[j][s] = r.plain[j][s];
+            EACH(c) DOWN(b) ACROSS r.eta[j][s] += node[c] * r.a[c * r.room + j][s];
+            evaluate(fill_terms_0_1, b, r, r.l);
+            sum_levels(b, r.l, NULL, NULL, fit);
+            load_levels(b, line(masses, 0, m), mass);
+            ACROSS mass[s] = vector_exp(mass[s] + fit[s]);
+            ACROSS mass[s] = mass[s] > 0 ? mass[s] : 0; /* a node that overflows holds none */
+            store_levels(b, mass, line(masses, 0, m));
+            DOWN(b) ACROSS scores[j][s] = mass[s] > 0 ? mass[s] * scores[j][s] : 0;
+            DOWN(b) ACROSS r.residual[j][s] += scores[j][s];
             EACH(c) {
-                const double *loading = line(loadings, 0, c) + top, node = line(nodes, 0, m)[c];
-                for (Index i = 0; i < n; i++) eta[i] += node * loading[i];
+                sum_levels(b, scores, r.z + c * r.room, NULL, sums);
+                store_levels(b, sums, line(arrays[8], m, c));
             }
-            fill_terms_0_1(density, y + top, weight, eta, shape, n, l, room);
-            for (Index g = first; g < end; g++) {
-                double fit = 0;
-                for (Index i = starts[g] - top; i < starts[g + 1] - top; i++) fit += l[i];
-                fits[g - first] = fit;
+            if (r.density == NEGATIVE_BINOMIAL_LOG) {
+                evaluate(fill_shape_slopes, b, r, r.l);
+                sum_levels(b, r.l, NULL, NULL, fit);
             }
-#pragma omp simd
-            for (Index g = first; g < end; g++) {
-                double value = vector_exp(masses[g] + fits[g - first]);
-                masses[g] = value > 0 ? value : 0; /* a node that overflows holds no mass */
-            }
-            if (density == NEGATIVE_BINOMIAL_LOG)
-                fill_shape_slopes(y + top, weight, eta, shape, n, slopes, room);
-            for (Index g = first; g < end; g++) {
-                Index from = starts[g] - top, to = masses[g] > 0 ? starts[g + 1] - top : from;
-                EACH(c) {
-                    const double *column = line(z, 0, c);
-                    double sum = 0;
-                    for (Index i = from; i < to; i++) sum += l[room + i] * (column ? column[top + i] : 1);
-                    line(scores, m, c)[g] = sum * masses[g];
-                }
-                for (Index i = from; i < to; i++) residual[top + i] += masses[g] * l[room + i];
-                if (density != NEGATIVE_BINOMIAL_LOG)
-                    in_dispersion[g] += from < to ? masses[g] * fits[g - first] : 0;
-                else
-                    for (Index i = from; i < to; i++) in_dispersion[g] += masses[g] * slopes[i];
-            }
+            ACROSS in_dispersion[s] += mass[s] > 0 ? mass[s] * fit[s] : 0;
         }
+        store_rows(b, r.residual, (double *)arrays[9].data + b.top);
+        store_levels(b, in_dispersion, arrays[10].data);
     }
-    free(weight);
+    free(r.y);
     return 0;
 }
