@@ -4,14 +4,17 @@ Values by (effect, row) may be None, for one effect that is 1 in every row.
 """
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from .. import kernels
 from .._utils.base import Array
+from .._utils.threads import parallel_map
 
 _WIDEST_GRAM = 100  # BLAS is faster on more columns
+_THREADED_PAIRS = 1_000_000
 _FLOAT = np.dtype(float)
 
 
@@ -169,6 +172,10 @@ class Pairs:
 
     def __init__(self, starts: Array, lines: Array, ranks: Array) -> None:
         self._places = starts, lines, ranks
+        work = (np.diff(starts) ** 2).cumsum()
+        self._middle = 0  # the level at which two threads part, if they are worth it
+        if len(work) and work[-1] > _THREADED_PAIRS:
+            self._middle = int(np.searchsorted(work, work[-1] // 2)) + 1
         self._listed: tuple[Array, Array, Array] | None = None
 
     def _list(self) -> tuple[Array, Array, Array]:
@@ -184,7 +191,8 @@ class Pairs:
     def subtract_square(self, cells: Array, entries: Array) -> None:
         """Take F'F from the lower triangle."""
         if kernels.loops:
-            kernels.loops.subtract_pairs(entries, *self._places, cells)
+            subtract = partial(kernels.loops.subtract_pairs, entries, *self._places, cells)
+            parallel_map(subtract, (0, 1) if self._middle else (-1,))
             return
         own, other, places = self._list()
         cells -= np.bincount(places, sum(e.take(own) * e.take(other) for e in entries), len(cells))
@@ -193,7 +201,10 @@ class Pairs:
         """F M at the entries, for the symmetric M whose lower triangle is in `cells`."""
         out = np.zeros(entries.shape)
         if kernels.loops:
-            kernels.loops.solve_pairs(entries, *self._places, cells, out)
+            (starts, *places), middle = self._places, self._middle
+            halves = [starts[: middle + 1], starts[middle:]] if middle else [starts]
+            solve = kernels.loops.solve_pairs
+            parallel_map(lambda half: solve(entries, half, *places, cells, out), halves)
             return out
         own, other, places = self._list()
         size = entries.shape[1]

@@ -65,6 +65,10 @@ class Solver:
         return DensePlan(pattern, labels, by_panels)
 
     @property
+    def is_exact(self) -> bool:
+        return len(self.design.factors) < 2 or isinstance(self._plan, DensePlan)
+
+    @cached_property
     def cost(self) -> float:
         """About the operations of one factorisation with its selected inverse."""
         first = self.design.factors[0]

@@ -133,7 +133,7 @@ class Laplace(Objective):
     def differences_in_threads(self) -> bool:
         """One large block leaves threads idle, so they take a parameter each."""
         whole = self.problem.whole
-        return len(self.problem.blocks) == 1 and len(whole.factors) > 1 and len(whole.y) > 15_000
+        return len(self.problem.blocks) == 1 and len(whole.factors) > 1 and len(whole.y) > 8_000
 
     def _working_information(self, point: Point) -> Array:
         return sum(

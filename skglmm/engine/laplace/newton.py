@@ -4,6 +4,7 @@ import numpy as np
 
 from ..._utils.base import Array
 from ...kernels import rows as loops
+from ...linalg.factorization import LevelFactorization
 from ..posing.block import Block
 from ..posing.layout import DISPERSION
 from ..posing.means import interior_mean, working_weights
@@ -11,6 +12,8 @@ from .modes import Modes, Setting, rounding_noise
 
 _MAX_STEPS = 150
 _MAX_HALVINGS = 30
+_MOST_REUSES = 6
+_COSTLY = 500  # the operations for each row from which factoring D is worth avoiding
 _TIGHTEST = 1e-19  # the Newton decrement, per effect, at which the modes count as exact
 
 
@@ -58,17 +61,21 @@ def find_modes(block: Block, setting: Setting, near: Modes | None, slack: float)
     if (compiled := _compiled_modes(block, setting, near, slack)) is not None:
         return compiled
     fixed_eta = block.fixed_predictor(setting.layout.fixed(setting.x))
+    factor: LevelFactorization | None = None
     if near is not None:
-        modes = Modes(block, setting, _predict(near, setting, fixed_eta), fixed_eta)
+        u, factor = _predict(near, setting, fixed_eta)
+        modes = Modes(block, setting, u, fixed_eta)
         if not modes.h > near.h - 10 * (abs(near.h) + len(block.y)):
-            near = None
+            near = factor = None
     if near is None:
         modes = _cold_start(block, setting, fixed_eta)
     tolerance, previous = max(slack, _TIGHTEST * block.design.size), np.inf
     for _ in range(_MAX_STEPS):
         if not np.isfinite(modes.h):
             return None
-        concave = modes.prepare_step()
+        if factor is not None and _is_costly(block):
+            modes = _reuse(factor, modes, tolerance)
+        concave, factor = modes.prepare_step(), modes.factor
         if not np.isfinite(modes.decrement):
             return None
         stalled = previous / 2 < modes.decrement < modes.noise
@@ -79,6 +86,25 @@ def find_modes(block: Block, setting: Setting, near: Modes | None, slack: float)
         if not modes.h > before - modes.noise:
             return None
     return None
+
+
+def _is_costly(block: Block) -> bool:
+    solver = block.solver
+    return len(block.factors) > 1 and solver.is_exact and solver.cost > _COSTLY * len(block.y)
+
+
+def _reuse(factor: LevelFactorization, modes: Modes, tolerance: float) -> Modes:
+    """Steps with an earlier D, for as long as they converge fast."""
+    previous = np.inf
+    for _ in range(_MOST_REUSES):
+        step = factor.solve(modes.score)
+        if not tolerance / 4 < (decrement := float(step @ modes.score)) < previous / 4:
+            break
+        trial = Modes(modes.block, modes.setting, modes.u + step, modes.fixed_eta)
+        if not trial.h >= modes.h - modes.noise:
+            break
+        modes, previous = trial, decrement
+    return modes
 
 
 def _cold_start(block: Block, setting: Setting, fixed_eta: Array) -> Modes:
@@ -115,11 +141,11 @@ def _advance(modes: Modes) -> Modes:
     return trial
 
 
-def _predict(near: Modes, setting: Setting, fixed_eta: Array) -> Array:
-    """The modes at `setting`, if the rows' log densities were quadratic about `near`."""
+def _predict(near: Modes, setting: Setting, fixed_eta: Array) -> tuple[Array, LevelFactorization | None]:
+    """The modes at `setting` if the log densities were quadratic about `near`, and the D used."""
     block, design, old = near.block, near.block.design, near.setting
     if not design.factors:
-        return near.u
+        return near.u, None
     factor, weights = near.factor, near.factor.weights
     shift = fixed_eta - near.fixed_eta
     changes = [new - root for new, root in zip(setting.roots, old.roots, strict=True)]
@@ -133,11 +159,13 @@ def _predict(near: Modes, setting: Setting, fixed_eta: Array) -> Array:
     ):
         ratio = old.dispersion / setting.dispersion
         scores, weights = scores * ratio, weights * ratio
-    moved = np.abs(setting.x - old.x) > 0.02 * np.abs(old.x)
-    if moved[setting.layout.is_scale].any():
+    layout = setting.layout
+    share = 0.2 if _is_costly(block) else 0.02
+    moved = np.abs(setting.x - old.x) > share * np.maximum(np.abs(old.x), 0.1 * layout.units)
+    if moved[layout.is_scale].any():
         factor = block.solver.factor(setting.roots, np.abs(weights), -near.prior[2])
         if not factor.is_definite:
-            return near.u
+            return near.u, None
     prior = setting.prior.derivatives(design, setting.roots, near.u, 2)
     score = design.scale(setting.roots, scores, transpose=True) + prior[1]
     if (
@@ -146,4 +174,4 @@ def _predict(near: Modes, setting: Setting, fixed_eta: Array) -> Array:
     ):
         slope = near.parameter_slopes[DISPERSION][1]
         score += near.collect(slope) * (setting.dispersion - old.dispersion)
-    return near.u + factor.solve(score)
+    return near.u + factor.solve(score), factor

@@ -175,6 +175,11 @@ class Layout:
         """The parameters that are not held on the edge of their range."""
         return ~self.on_edge(x == 0)
 
+    def dormant(self, x: Array) -> list[Array]:
+        """The sets of a scale and all that it heads which are zero. The model is even in each."""
+        sets = (self._heads == head for head in np.flatnonzero(self.is_scale & (x == 0)))
+        return [np.flatnonzero(own) for own in sets if not x[own].any()]
+
     def singular_factors(self, x: Array) -> list[int]:
         """The grouping factors whose covariance is on its boundary."""
         is_zero = self.is_scale & (x == 0)

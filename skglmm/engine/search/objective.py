@@ -1,5 +1,6 @@
 """What the optimiser needs from an objective, and what it gives back."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
@@ -134,20 +135,31 @@ class Objective:
         """Minus the gradient's Jacobian, in the `wanted` columns."""
         jacobian, steps = np.zeros(guess.shape), self.difference_steps(point.x, guess)
 
-        def fill(index: int) -> None:
-            for step in (steps[index], -steps[index]):
+        # A dormant set is tied to nothing else, so one step can serve a column of each.
+        dormant, wanted = self.problem.layout.dormant(point.x), wanted.copy()
+        shared = defaultdict(list)
+        for rows in dormant:
+            for rank, index in enumerate(rows[wanted[rows]]):
+                shared[rank].append((rows, index))
+            wanted[rows] = False
+        jobs = [*shared.values(), *([(slice(None), index)] for index in np.flatnonzero(wanted))]
+
+        def fill(columns: list[tuple[Any, int]]) -> None:
+            indices = [index for _, index in columns]
+            for sign in (1, -1):
                 x = point.x.copy()
-                x[index] += step
+                x[indices] += sign * steps[indices]
                 if (moved := self.evaluate(x, point)).is_finite:
-                    jacobian[:, index] = (point.gradient - moved.gradient) / step
+                    for rows, index in columns:
+                        drop = (point.gradient - moved.gradient)[rows]
+                        jacobian[rows, index] = drop / (sign * steps[index])
                     return
 
-        indices = np.flatnonzero(wanted).tolist()
         if self.differences_in_threads():
-            parallel_map(fill, indices)
+            parallel_map(fill, jobs)
         else:
-            for index in indices:
-                fill(index)
+            for job in jobs:
+                fill(job)
         return jacobian
 
     def differences_in_threads(self) -> bool:

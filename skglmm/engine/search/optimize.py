@@ -1,4 +1,4 @@
-"""Maximisation by scoring steps, refined by BFGS and confirmed by the observed Hessian."""
+"""Maximisation by scoring steps, refined by secants and confirmed by the observed Hessian."""
 
 from collections.abc import Callable
 
@@ -19,6 +19,7 @@ _LARGE_MOVE = 0.15  # share of the reach after which the curvature is computed a
 _UNRESOLVED_GAIN = 1e-5  # a gain that may be left when rounding stops the line search
 # Beyond this the Laplace approximation for binary data can run far from the true optimum.
 _TRUSTED_BINARY_SCALE = 2.0
+_FAST = 0.2  # a gain that falls to this share at each step needs no better curvature
 _PATIENCE = 15  # iterations before the observed Hessian takes over from the information
 
 
@@ -75,7 +76,7 @@ def maximize(
     advice = problem.advice(by_callback=False)
     # A Hessian by differences costs as much as an iteration for each parameter.
     count = int((free & ~problem.layout.is_fixed).sum())
-    patience, period = max(_PATIENCE, 2 * count), max(3, count)
+    due, period, last_gain = max(_PATIENCE, 2 * count), max(3, count), np.inf
     for iteration in range(1, problem.max_iter + 1):
         step, gain = _newton(curvature, point, free)
         if gain < tol or stalled:
@@ -115,7 +116,9 @@ def maximize(
         is_fresh |= objective.is_information_cheap
         if until is not None and until(moved):
             return Optimum(moved, curvature, False)
-        if iteration >= patience and (iteration - patience) % period == 0:
+        is_slow, last_gain = gain > _FAST * last_gain and gain > _UNRESOLVED_GAIN, gain
+        if iteration >= due and is_slow:
+            due = iteration + period
             moved, slack, loosest = _exactly(objective, moved), 0.0, 0.0
             curvature = objective.hessian(moved, curvature)
         elif is_fresh:
@@ -141,11 +144,16 @@ def _newton(curvature: Array, point: Point, free: Array) -> tuple[Array, float]:
 
 
 def _updated(curvature: Array, change: Array, drop: Array) -> Array:
-    """The BFGS update, damped as Powell proposed so that it stays positive."""
+    """The rank-one update where that is a mild one; else BFGS, damped as Powell proposed."""
     image = curvature @ change
     expected, seen = float(change @ image), float(change @ drop)
     if not expected > 0:
         return curvature
+    if abs(seen - expected) > 1e-3 * expected:
+        rank_one = (miss := drop - image)[:, None] * (miss / (seen - expected))
+        margin = 4 * curvature - rank_one if seen > expected else 0.8 * curvature + rank_one
+        if not lapack.dpotrf(margin)[1]:
+            return curvature + rank_one
     if seen < 0.2 * expected:
         share = 0.8 * expected / (expected - seen)
         drop, seen = share * drop + (1 - share) * image, 0.2 * expected

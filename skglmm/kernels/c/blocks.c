@@ -187,31 +187,46 @@ VECTORISED double multiply_blocks(const Array *arrays, const double *numbers)
     Array entries = arrays[0]; \
     const int64_t *starts = arrays[1].data, *lines = arrays[2].data, *ranks = arrays[3].data; \
     for (Index g = 0; g + 1 < arrays[1].shape[2]; g++) \
-        for (Index a = 0; a < entries.shape[1]; a++) \
-            for (Index first = starts[g], i = first; i < starts[g + 1]; i++)
+        for (Index first = starts[g], i = first; i < starts[g + 1]; i++)
 
+/* It skips the lines of S whose rank has the given parity, which another thread may take. */
 VECTORISED double subtract_pairs(const Array *arrays, const double *numbers)
 {
     EACH_ENTRY {
-        const double *values = line(entries, 0, a), own = values[i];
+        if ((ranks[i] & 1) == numbers[0]) continue;
         double *restrict cells = (double *)arrays[4].data + lines[i];
-        for (Index j = first; j <= i; j++) cells[ranks[j]] -= own * values[j];
+        Index a = entries.shape[1] % 2;
+        const double *p = line(entries, 0, 0), only = p[i];
+        for (Index j = first; a && j <= i; j++) cells[ranks[j]] -= only * p[j];
+        for (; a < entries.shape[1]; a += 2) {
+            const double *p = line(entries, 0, a), *q = line(entries, 0, a + 1), pi = p[i], qi = q[i];
+            for (Index j = first; j <= i; j++) cells[ranks[j]] -= pi * p[j] + qi * q[j];
+        }
     }
     return 0;
 }
 
 VECTORISED double solve_pairs(const Array *arrays, const double *numbers)
 {
+    double gathered[CHUNK];
     EACH_ENTRY {
-        const double *values = line(entries, 0, a), own = values[i];
         const double *cells = (double *)arrays[4].data + lines[i];
-        double *restrict solved = line(arrays[5], 0, a), sum = own * cells[ranks[i]];
+        for (Index a = 0; a < entries.shape[1]; a++)
+            line(arrays[5], 0, a)[i] = line(entries, 0, a)[i] * cells[ranks[i]];
+        for (Index top = first; top < i; top += CHUNK) {
+            Index n = i - top < CHUNK ? i - top : CHUNK;
+            for (Index j = 0; j < n; j++) gathered[j] = cells[ranks[top + j]];
+            for (Index a = 0; a < entries.shape[1]; a++) {
+                const double *values = line(entries, 0, a), own = values[i];
+                double *restrict solved = line(arrays[5], 0, a), sum = 0;
 #pragma omp simd reduction(+ : sum)
-        for (Index j = first; j < i; j++) {
-            sum += cells[ranks[j]] * values[j];
-            solved[j] += cells[ranks[j]] * own;
+                for (Index j = 0; j < n; j++) {
+                    sum += gathered[j] * values[top + j];
+                    solved[top + j] += gathered[j] * own;
+                }
+                solved[i] += sum;
+            }
         }
-        solved[i] += sum;
     }
     return 0;
 }

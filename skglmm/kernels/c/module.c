@@ -67,7 +67,7 @@ static Entry entries[] = {
     ENTRY(whiten, "dDD"),
     ENTRY(invert_blocks, "iDD"),
     ENTRY(multiply_blocks, "iddD"),
-    ENTRY(subtract_pairs, "diiiD"),
+    ENTRY(subtract_pairs, "diiiDn"),
     ENTRY(solve_pairs, "diiidD"),
     ENTRY(order_by, "iII"),
     ENTRY(row_terms, "dddDnnn"),
