@@ -9,11 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._utils.base import Array
-from ..engine import Problem
+from ..engine import Factor, Problem
 from ..engine.posing.block import rows_of
 
-_FIRST_ROWS = 1000
+_FIRST_ROWS, _FIRST_LEVELS = 600, 40
 _ZERO = 1e-6
+
+Rows = slice | Array
 
 
 class Confusion(NamedTuple):
@@ -29,14 +31,20 @@ def find_confusion(problem: Problem) -> Confusion | None:
     (first, *others), n, p = problem.whole.factors, len(problem.whole.y), problem.layout.n_fixed
     if not others and first.matrix is None and p < first.n_levels < n - p:
         return None  # by its rank, ZZ' is neither absorbed nor a multiple of the identity
-    # What some rows tell apart, all do. The last ones are in the largest groups.
-    confusion = _confusion(problem, slice(-_FIRST_ROWS, None))
-    if confusion is None or len(problem.whole.y) <= _FIRST_ROWS:
-        return confusion
+    if n > _FIRST_ROWS and _confusion(problem, _sample(first)) is None:
+        return None  # what some rows tell apart, all do
     return _confusion(problem, slice(None))
 
 
-def _own_variance(problem: Problem, rows: slice) -> Array | float | None:
+def _sample(factor: Factor) -> Rows:
+    """Rows of the last levels, which are the largest."""
+    n, start = len(factor.codes), factor.edges[max(factor.n_levels - _FIRST_LEVELS, 0)]
+    if n - start <= _FIRST_ROWS:
+        return slice(-_FIRST_ROWS, None)
+    return start + np.random.default_rng(0).choice(n - start, _FIRST_ROWS, replace=False)
+
+
+def _own_variance(problem: Problem, rows: Rows) -> Array | float | None:
     """The pattern of a row's own variance, if a random term could pass for it."""
     whole, family = problem.whole, problem.family
     if family.is_linear(problem.link) and np.max(whole.weight) <= 1:
@@ -45,7 +53,7 @@ def _own_variance(problem: Problem, rows: slice) -> Array | float | None:
     return 1.0 if is_binary else None
 
 
-def _confusion(problem: Problem, rows: slice) -> Confusion | None:
+def _confusion(problem: Problem, rows: Rows) -> Confusion | None:
     whole, entries = problem.whole, problem.layout.components
     x = whole.x[:, rows][problem.ridge[problem.layout.is_fixed] == 0]
     values, vectors = np.linalg.eigh(x @ x.T)

@@ -11,10 +11,12 @@ from ..._utils.base import Array
 from ...linalg.design import Factor, weighted_gram
 from .block import Block
 
-_SAMPLE_ROWS = 10_000
+_SAMPLE_ROWS = 4_000
 _MARGIN = 3.0  # on the bound above, which is for equal groups and no slopes
 _LEAST_CONFLICT = 0.15  # χ² for each group
 _NO_VARIATION = 1e-9
+_SHRINKAGES = np.geomspace(1e-9, 1, 37)[:, None]
+_FLAT, _NEAR = 0.6, 10.0
 
 
 def least_within_share(block: Block, factor: Factor, residuals: Array) -> float | None:
@@ -24,30 +26,47 @@ def least_within_share(block: Block, factor: Factor, residuals: Array) -> float 
     more of those within groups than the groups' number can make up for.
     """
     stride = min(len(block.y) // _SAMPLE_ROWS + 1, factor.n_levels // 20 + 1)
-    rows: Array | slice = slice(None)
+    lines = [*block.x, *(column for column in factor.columns if column is not None), residuals]
+    codes = factor.codes
     if stride > 1:
-        is_sampled = np.arange(factor.n_levels) % stride == 0
-        rows = np.flatnonzero(is_sampled.take(factor.codes))
-    levels = Factor(factor.codes[rows] // stride, -(-factor.n_levels // stride), [None])
-    sizes = np.bincount(levels.codes)
-    if not (others := len(levels.codes) / len(sizes) - 1):
+        rows = np.flatnonzero((np.arange(factor.n_levels) % stride == 0).take(codes))
+        codes, lines = codes[rows] // stride, [line.take(rows) for line in lines]
+    sizes, columns, p = np.bincount(codes), np.array(lines), len(block.x)
+    if not (others := len(codes) / len(sizes) - 1):
         return None
-    # By chance alone the odds are T - 1, which in pairs would pass for a conflict.
-    odds = min(_MARGIN / others, others / 2)
-    slopes = [column[None, rows] for column in factor.columns if column is not None]
-    columns = np.vstack([block.x[:, rows], *slopes, residuals[rows]])
     total = weighted_gram(columns, 1.0)
-    within = total - weighted_gram(levels.transposed_dot(columns)[:, 0], 1 / sizes)
-    p = len(block.x)
+    sums = Factor(codes, len(sizes), [None]).transposed_dot(columns)[:, 0]
+    within = total - weighted_gram(sums, 1 / sizes)
     shares = within.diagonal()[p:-1] / np.maximum(total.diagonal()[p:-1], 1e-300)
     explained = within[-1, :p] @ _solved(within[:p, :p], total.diagonal()[:p], within[-1, :p])
     if explained * others > _LEAST_CONFLICT * (within[-1, -1] - explained):
         values, vectors = np.linalg.eigh(total[:p, :p])
         white = vectors[:, (kept := values > 1e-10 * values[-1])] / np.sqrt(values[kept])
-        fixed = np.linalg.eigvalsh(white.T @ within[:p, :p] @ white)
-        shares = np.append(shares, fixed)
+        fixed, axes = np.linalg.eigh(white.T @ within[:p, :p] @ white)
+        parts = [(own[-1, :p] @ white @ axes, own[-1, -1]) for own in (within, total - within)]
+        if _can_turn(fixed.clip(0, 1), *parts, others):
+            shares = np.append(shares, fixed)
     least = float(shares[shares > _NO_VARIATION].min(initial=1.0))
-    return least if least < odds * (1 - least) else None
+    # By chance alone the odds are T - 1, which in pairs would pass for a conflict.
+    return least if least < min(_MARGIN / others, others / 2) * (1 - least) else None
+
+
+def _can_turn(
+    shares: Array, within: tuple[Array, float], between: tuple[Array, float], others: float
+) -> bool:
+    """Whether the profile likelihood of equal groups comes near to having two maxima.
+
+    With the groups' means weighted by t, let W and B be the residual squares within and between
+    groups. It is stationary where (T - 1) t B / W = 1, so that ratio must stall as t grows.
+    `within` and `between` hold the response's products with orthonormal columns, and its squares.
+    """
+    slopes = (within[0] + _SHRINKAGES * between[0]) / (shares + _SHRINKAGES * (1 - shares))
+    inside = within[1] - 2 * slopes @ within[0] + slopes**2 @ shares
+    outside = between[1] - 2 * slopes @ between[0] + slopes**2 @ (1 - shares)
+    steps = np.log(_SHRINKAGES[:, 0])
+    ratios = steps + np.log(others * np.maximum(outside, 1e-300) / np.maximum(inside, 1e-300))
+    stalls = np.diff(ratios) < _FLAT * np.diff(steps)
+    return bool((stalls & (np.abs(ratios[1:]) < np.log(_NEAR))).any())
 
 
 def _solved(matrix: Array, sizes: Array, vector: Array) -> Array:

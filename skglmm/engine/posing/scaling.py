@@ -13,6 +13,8 @@ from .block import rows_of
 from .design import Term
 
 _CHUNK_ROWS = 16_384
+_THREADED_CELLS = 300_000
+_LARGEST_SPREAD = 1e150
 _WELL_CONDITIONED = 1e-4  # the least share of a column's variance that earlier ones leave
 _ALIASED, _ROUNDING = 1e-7, 1e-13
 
@@ -90,38 +92,41 @@ def _standardized(
     n = len(order)
     x = np.empty((len(columns), n))
     has_intercept = bool(columns) and columns[0] is None
-    share = weight / weight.sum() if np.ndim(weight) else 1 / n
+    is_weighted = bool(np.ndim(weight))
+    share = weight / weight.sum() if is_weighted else 1 / n
 
-    def fill(index: int) -> float:
-        column = columns[index]
+    def fill(index: int) -> tuple[float, float]:
+        """Centre and scale one column while it is in cache. One that does not vary becomes 0."""
+        column, line = columns[index], x[index]
         if column is None:
-            x[index] = 1
-            return 0.0
-        column.take(order, out=x[index], mode="clip")
-        if not has_intercept:
-            return 0.0
-        centre = float(x[index] @ share if np.ndim(share) else x[index].sum() * share)
-        x[index] -= centre
-        return centre
+            line[:] = 1
+            return 0.0, 1.0
+        column.take(order, out=line, mode="clip")
+        centre = 0.0
+        if has_intercept:
+            line -= (centre := float(line @ share if is_weighted else line.sum() * share))
+        spread = float((line * share) @ line if is_weighted else line @ line * share) ** 0.5
+        if not spread < _LARGEST_SPREAD:
+            raise ValueError("A design column is too large to square (over 1e150): rescale it.")
+        varies = spread > _ROUNDING * abs(centre)
+        line *= 1 / spread if varies else 0.0
+        return centre, spread if varies else 1.0
 
-    indices = range(len(columns))
-    centres = np.array(parallel_map(fill, indices) if n > _CHUNK_ROWS else [*map(fill, indices)])
+    indices, is_large = range(len(columns)), x.size > _THREADED_CELLS
+    found = parallel_map(fill, indices) if is_large else [*map(fill, indices)]
+    centres, spreads = np.reshape(found, (-1, 2)).T
     chunks = [slice(start, start + _CHUNK_ROWS) for start in range(0, n, _CHUNK_ROWS)]
-    gram = np.asarray(
-        sum(parallel_map(lambda c: weighted_gram(x[:, c], rows_of(share, c)), chunks))
-    )
-    if not np.isfinite(gram).all():
-        raise ValueError("A design column is too large to square (over 1e150): rescale it.")
-    spreads = np.sqrt(gram.diagonal())
-    varies = spreads > _ROUNDING * np.abs(centres)
-    if keep_all or (varies.all() and _is_well_conditioned(gram / np.outer(spreads, spreads))):
-        factors = 1 / np.where(varies, spreads, 1.0)
-        x *= (factors * varies)[:, None]
-        return x, centres, np.diag(factors), gram * np.outer(factors * varies, factors * varies)
-    basis = _orthonormal_basis(x, chunks, share, np.hypot(spreads, centres))
+
+    def products(rows: slice) -> Array:
+        return weighted_gram(x[:, rows], rows_of(share, rows))
+
+    gram = np.asarray(sum(parallel_map(products, chunks) if is_large else map(products, chunks)))
+    if keep_all or _is_well_conditioned(gram):
+        return x, centres, np.diag(1 / spreads), gram
+    basis = _orthonormal_basis(x, chunks, share, np.hypot(1.0, centres / spreads))
     for chunk in chunks:
         x[: basis.shape[1], chunk] = basis.T @ x[:, chunk]
-    return x[: basis.shape[1]], centres, basis, np.eye(basis.shape[1])
+    return x[: basis.shape[1]], centres, basis / spreads[:, None], np.eye(basis.shape[1])
 
 
 def _is_well_conditioned(correlations: Array) -> bool:

@@ -132,7 +132,7 @@ class Quadrature(Laplace):
         if self._is_trivial:
             return super().fixed_hessian(point, guess)
         fixed = self.problem.layout.is_fixed
-        if fixed.sum() <= 8:
+        if fixed.sum() <= 4:
             return None
         return self.confirmed(np.asarray(sum(parallel_map(self._louis, point.state))), point, guess)
 
