@@ -28,25 +28,6 @@ def _lines(values: Array | None) -> list[Array | float]:
     return [1.0] if values is None else list(values)
 
 
-def order_by(codes: Array, firsts: Array) -> Array:
-    """The stable order of the items in which those of each code begin at its place in `firsts`."""
-    codes, firsts = np.ascontiguousarray(codes, np.int64), firsts.astype(np.int64)
-    if not kernels.loops:
-        return packed_order(firsts[codes])
-    kernels.loops.order_by(codes, firsts, order := np.empty(len(codes), np.int64))
-    return order
-
-
-def packed_order(codes: Array) -> Array:
-    """A stable argsort of codes below 2³¹; sorting packed keys is several times faster."""
-    keys = codes.astype(np.int64)
-    keys <<= 32
-    keys |= np.arange(len(codes))
-    keys.sort()
-    keys &= 0xFFFFFFFF
-    return keys
-
-
 def cross(
     left: Array | None, right: Array | None, weights: Array | None, index: Array, n_cells: int
 ) -> Array:

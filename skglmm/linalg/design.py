@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from .._utils.base import Array, Numeric
 from .._utils.cache import cached_property
-from ..kernels.blocks import add_product, add_quadratic, cross, gram, order_by, packed_order
+from ..kernels.blocks import add_product, add_quadratic, cross, gram
+from ..kernels.indices import link_up, order_by, packed_order
 
 _LEVELS_PER_RUN = 150
 
@@ -262,14 +262,10 @@ def components_of(codes: Sequence[Array], n_levels: Sequence[int]) -> list[Array
     if len(codes) < 2:
         return [np.arange(count) for count in n_levels]
     starts = np.cumsum([0, *n_levels])
-    # The rows are nodes too, after the levels, so that the graph needs no sorting.
-    heads = np.column_stack([c + start for c, start in zip(codes, starts, strict=False)])
-    n_rows, total = len(heads), starts[-1]
-    edges = np.append(np.zeros(total, int), np.arange(n_rows + 1) * len(codes))
-    graph = sparse.csr_array((np.ones(heads.size), heads.ravel(), edges), (total + n_rows,) * 2)
-    return np.split(
-        connected_components(graph, directed=False)[1][:total].astype(np.intp), starts[1:-1]
+    others = np.concatenate(
+        [own + start for own, start in zip(codes[1:], starts[1:], strict=False)]
     )
+    return np.split(link_up(np.tile(codes[0], len(codes) - 1), others, starts[-1]), starts[1:-1])
 
 
 def weighted_gram(x: Array, weights: Numeric) -> Array:

@@ -33,7 +33,7 @@ class Table:
             labels = data.columns.tolist()
         else:
             data, labels = _checked_array(data), []
-        self.data = data
+        self.data, self._labels = data, labels
         self.n_rows, self.n_columns = data.shape
         self.is_named = any(isinstance(label, str) for label in labels)
         self.has_feature_names = self.is_named and all(isinstance(label, str) for label in labels)
@@ -76,7 +76,7 @@ class Table:
         elif self._frame is not None:
             values = self._frame[:, self._positions[name]]
         else:
-            by_name = self.has_feature_names and name in self.data.columns
+            by_name = self.has_feature_names and self._labels[self._positions[name]] == name
             values = self.data[name] if by_name else self.data.iloc[:, self._positions[name]]
         values = as_vector(values)
         return Column(

@@ -141,7 +141,9 @@ def _advance(modes: Modes) -> Modes:
     return trial
 
 
-def _predict(near: Modes, setting: Setting, fixed_eta: Array) -> tuple[Array, LevelFactorization | None]:
+def _predict(
+    near: Modes, setting: Setting, fixed_eta: Array
+) -> tuple[Array, LevelFactorization | None]:
     """The modes at `setting` if the log densities were quadratic about `near`, and the D used."""
     block, design, old = near.block, near.block.design, near.setting
     if not design.factors:

@@ -7,7 +7,7 @@ import numpy as np
 from ..._utils.base import Array
 from ...distributions import Law
 from ...families import Family
-from ...kernels.blocks import order_by
+from ...kernels.indices import order_by
 from ...linalg.design import Factor, components_of, stable_order
 from ...linalg.solver import dense_limit
 from ...links import Link

@@ -143,15 +143,14 @@ class Start:
             block.size if is_linear else working_weights(family, self.link, near_y, block.size)
         )
         squares = weights * residuals**2
-        overall = start = self._mean(squares)
+        start = self._mean(squares)
         if block.factors:
-            start, factor = overall / 2, block.factors[0]
+            start, factor = start / 2, block.factors[0]
             if (free := self.total_weight - factor.n_levels) > self.total_weight / 4:
-                mass = np.broadcast_to(weights * block.weight, block.y.shape) + 1e-300
-                means = factor.sum(mass * residuals) / factor.sum(mass.copy())
-                squares = (
-                    weights * (residuals - factor.gather(means)) ** 2 * (self.total_weight / free)
-                )
+                mass = np.broadcast_to(weights * block.weight + 1e-300, block.y.shape).copy()
+                means = factor.transposed_dot(residuals, mass)[0] / factor.sum(mass)
+                squares = np.square(residuals - factor.gather(means))
+                squares *= weights * (self.total_weight / free)
                 start = self._mean(squares)
         if not is_linear and not family.discrete and not np.ndim(block.weight):
             # The largest responses would otherwise pass off the start's errors as noise.

@@ -112,8 +112,9 @@ def maximize(
             slack = tighter
         stalled = iteration > _PATIENCE and moved.value <= point.value and gain < _UNRESOLVED_GAIN
         change = moved.x - point.x
-        is_fresh = bool((np.abs(change) > _LARGE_MOVE * problem.layout.reach(point.x))[free].any())
-        is_fresh |= objective.is_information_cheap
+        is_fresh = objective.is_information_cheap or bool(
+            (np.abs(change) > _LARGE_MOVE * problem.layout.reach(point.x))[free].any()
+        )
         if until is not None and until(moved):
             return Optimum(moved, curvature, False)
         is_slow, last_gain = gain > _FAST * last_gain and gain > _UNRESOLVED_GAIN, gain

@@ -16,14 +16,14 @@ typedef struct {
 
 typedef double Kernel(const Array *arrays, const double *numbers);
 Kernel gram, multiply, cross, quadratic, whiten, subtract_pairs, solve_pairs, invert_blocks,
-    multiply_blocks, order_by, row_terms, laplace, integrate;
+    multiply_blocks, order_by, link_up, row_terms, laplace, integrate;
 
 #define OUT_OF_MEMORY (-1.2345e308)
 
 /* Each kernel is compiled twice, and the loader picks the copy that suits the processor. */
 #if defined(__x86_64__) && defined(__GLIBC__) && defined(__has_attribute)
 #if __has_attribute(target_clones) && __GNUC__ >= 12
-#define VECTORISED __attribute__((target_clones("arch=x86-64-v3", "default")))
+#define VECTORISED __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
 #elif __has_attribute(target_clones)
 #define VECTORISED __attribute__((target_clones("avx2", "default")))
 #endif
@@ -61,32 +61,4 @@ INLINE double total(const double *a, Index n)
 #pragma omp simd reduction(+ : sum)
     for (Index i = 0; i < n; i++) sum += a[i];
     return sum;
-}
-
-/* Replaces the lower triangle of a k × k matrix LL' by L⁻¹. NaN unless it is positive definite. */
-INLINE void invert_cholesky(double *m, Index k)
-{
-    for (Index i = 0; i < k; i++)
-        for (Index j = 0; j <= i; j++) {
-            double rest = m[i * k + j];
-            for (Index c = 0; c < j; c++) rest -= m[i * k + c] * m[j * k + c];
-            m[i * k + j] = j < i ? rest * m[j * k + j] : rest > 0 ? 1 / sqrt(rest) : NAN;
-        }
-    for (Index i = 1; i < k; i++)
-        for (Index j = 0; j < i; j++) {
-            double sum = 0;
-            for (Index c = j; c < i; c++) sum += m[i * k + c] * m[c * k + j];
-            m[i * k + j] = -sum * m[i * k + i];
-        }
-}
-
-/* The whole of W'W, for a lower triangle W. */
-INLINE void square_lower(const double *w, double *out, Index k)
-{
-    for (Index i = 0; i < k; i++)
-        for (Index j = 0; j <= i; j++) {
-            double sum = 0;
-            for (Index c = i; c < k; c++) sum += w[c * k + i] * w[c * k + j];
-            out[i * k + j] = out[j * k + i] = sum;
-        }
 }

@@ -131,23 +131,61 @@ VECTORISED double gram(const Array *arrays, const double *numbers)
 /* For a stack by (row, column, level) of blocks LL': each L⁻¹, and each inverse. */
 VECTORISED double whiten(const Array *arrays, const double *numbers)
 {
-    Array blocks = arrays[0], whitener = arrays[1], inverse = arrays[2];
-    Index k = blocks.shape[0];
-    double *block = malloc(sizeof(double) * (2 * k * k + 1)), *square = block + k * k;
-    if (!block) return OUT_OF_MEMORY;
-    for (Index g = 0; g < blocks.shape[2]; g++) {
+    Array blocks = arrays[0], w = arrays[1], inverse = arrays[2], lower = inverse;
+    Index k = blocks.shape[0], q = blocks.shape[2];
+#define AT(stack, a, c) ((double *)stack.data)[(a) * stack.stride[0] + (c) * stack.stride[1] + g]
+#define LEVELS _Pragma("omp simd") for (Index g = top; g < end; g++)
+    for (Index top = 0, end; top < q; top = end) {
+        end = q - top < CHUNK ? q : top + CHUNK;
+        for (Index a = 0; a < k; a++) {
+            for (Index c = 0; c <= a; c++) {
+                LEVELS AT(lower, a, c) = AT(blocks, a, c);
+                for (Index e = 0; e < c; e++) LEVELS AT(lower, a, c) -= AT(lower, a, e) * AT(lower, c, e);
+                if (c < a) LEVELS AT(lower, a, c) *= AT(w, c, c);
+            }
+            LEVELS AT(w, a, a) = AT(lower, a, a) > 0 ? 1 / sqrt(AT(lower, a, a)) : NAN;
+            for (Index c = 0; c < a; c++) {
+                LEVELS AT(w, a, c) = AT(w, c, a) = 0;
+                for (Index e = c; e < a; e++) LEVELS AT(w, a, c) -= AT(lower, a, e) * AT(w, e, c);
+                LEVELS AT(w, a, c) *= AT(w, a, a);
+            }
+        }
         for (Index a = 0; a < k; a++)
-            for (Index c = 0; c <= a; c++) block[a * k + c] = line(blocks, a, c)[g];
-        invert_cholesky(block, k);
-        square_lower(block, square, k);
-        for (Index a = 0; a < k; a++)
-            for (Index c = 0; c < k; c++) {
-                line(whitener, a, c)[g] = c <= a ? block[a * k + c] : 0;
-                line(inverse, a, c)[g] = square[a * k + c];
+            for (Index c = 0; c <= a; c++) {
+                LEVELS AT(inverse, a, c) = 0;
+                for (Index e = a; e < k; e++) LEVELS AT(inverse, a, c) += AT(w, e, a) * AT(w, e, c);
+                LEVELS AT(inverse, c, a) = AT(inverse, a, c);
             }
     }
-    free(block);
     return 0;
+}
+
+/* Replaces the lower triangle of a k × k matrix LL' by L⁻¹. NaN unless it is positive definite. */
+INLINE void invert_cholesky(double *m, Index k)
+{
+    for (Index i = 0; i < k; i++)
+        for (Index j = 0; j <= i; j++) {
+            double rest = m[i * k + j];
+            for (Index c = 0; c < j; c++) rest -= m[i * k + c] * m[j * k + c];
+            m[i * k + j] = j < i ? rest * m[j * k + j] : rest > 0 ? 1 / sqrt(rest) : NAN;
+        }
+    for (Index i = 1; i < k; i++)
+        for (Index j = 0; j < i; j++) {
+            double sum = 0;
+            for (Index c = j; c < i; c++) sum += m[i * k + c] * m[c * k + j];
+            m[i * k + j] = -sum * m[i * k + i];
+        }
+}
+
+/* The whole of W'W, for a lower triangle W. */
+INLINE void square_lower(const double *w, double *out, Index k)
+{
+    for (Index i = 0; i < k; i++)
+        for (Index j = 0; j <= i; j++) {
+            double sum = 0;
+            for (Index c = i; c < k; c++) sum += w[c * k + i] * w[c * k + j];
+            out[i * k + j] = out[j * k + i] = sum;
+        }
 }
 
 /* Square blocks lie one after another. Inverts each from its lower triangle; the log det of all. */
@@ -228,14 +266,5 @@ VECTORISED double solve_pairs(const Array *arrays, const double *numbers)
             }
         }
     }
-    return 0;
-}
-
-/* A counting sort: `next` holds each code's first place, and is used up. */
-double order_by(const Array *arrays, const double *numbers)
-{
-    const int64_t *codes = arrays[0].data;
-    int64_t *next = arrays[1].data, *order = arrays[2].data;
-    for (Index i = 0; i < arrays[0].shape[2]; i++) order[next[codes[i]]++] = i;
     return 0;
 }

@@ -70,6 +70,7 @@ static Entry entries[] = {
     ENTRY(subtract_pairs, "diiiDn"),
     ENTRY(solve_pairs, "diiidD"),
     ENTRY(order_by, "iII"),
+    ENTRY(link_up, "iiI"),
     ENTRY(row_terms, "dddDnnn"),
     ENTRY(laplace, "dddddiddDDDDnnnn"),
     ENTRY(integrate, "ddddiddDDDDnnn"),
