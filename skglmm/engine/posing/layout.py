@@ -89,8 +89,8 @@ class Layout:
         """Λ for each grouping factor."""
         roots = [np.zeros((width, width)) for width in self._widths]
         for segment, span in self.covariances:
-            term = segment.term
-            roots[term.factor][term.span, term.span] = segment.root(x[span])
+            own = segment.term.span
+            roots[segment.term.factor][own, own] = segment.root(x[span])
         return roots
 
     def family_values(self, x: Array) -> dict[str, float]:

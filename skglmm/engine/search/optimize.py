@@ -112,9 +112,7 @@ def maximize(
             slack = tighter
         stalled = iteration > _PATIENCE and moved.value <= point.value and gain < _UNRESOLVED_GAIN
         change = moved.x - point.x
-        is_fresh = objective.is_information_cheap or bool(
-            (np.abs(change) > _LARGE_MOVE * problem.layout.reach(point.x))[free].any()
-        )
+        is_fresh = objective.is_information_cheap or _is_large_move(objective, point.x, moved.x)
         if until is not None and until(moved):
             return Optimum(moved, curvature, False)
         is_slow, last_gain = gain > _FAST * last_gain and gain > _UNRESOLVED_GAIN, gain
@@ -137,6 +135,15 @@ def maximize(
         point = _exactly(objective, point)
         curvature = objective.hessian(point, curvature)
     return Optimum(point, curvature, False, advice)
+
+
+def _is_large_move(objective: Objective, x: Array, new: Array) -> bool:
+    """Secants follow growing scales better than the information does, and shrinking ones worse."""
+    layout = objective.problem.layout
+    share = (np.abs(new - x) / layout.reach(x))[objective.free].max(initial=0)
+    if not _LARGE_MOVE < share <= 2 * _LARGE_MOVE:
+        return bool(share > _LARGE_MOVE)
+    return bool((np.abs(new) < 0.8 * np.abs(x))[layout.is_scale].any())
 
 
 def _newton(curvature: Array, point: Point, free: Array) -> tuple[Array, float]:

@@ -65,8 +65,10 @@ def coding_of(contrast: Contrast, levels: Levels, source: str) -> tuple[Array, l
             f"The contrasts in '{source}' are for {contrast.n_levels} levels, but it has "
             f"{len(labels)}. Leave the number out."
         )
-    base = contrast.base if contrast.base_position is None else contrast.base_position
-    code = levels.code(base) if contrast.base_position is None else contrast.base_position - 1
+    if contrast.base_position is not None:
+        base, code = contrast.base_position, contrast.base_position - 1
+    else:
+        base, code = contrast.base, -1 if contrast.base is None else levels.code(contrast.base)
     if 0 <= code < len(labels):
         options["base"] = labels[code]
     elif base not in (None, len(labels)):  # which is R's contr.treatment(3)
