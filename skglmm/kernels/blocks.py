@@ -18,8 +18,13 @@ _THREADED_PAIRS = 1_000_000
 _FLOAT = np.dtype(float)
 
 
-def lined(values: Array) -> Array:
-    """The values with a contiguous last axis, as the compiled loops read them."""
+def lined(values: Array, *shape: int) -> Array:
+    """The values with a contiguous last axis, as the compiled loops read them.
+
+    Those trust their arguments, so a `shape` is broadcast to, which raises where it cannot be.
+    """
+    if shape and values.shape != shape:
+        values = np.broadcast_to(values, shape)
     is_lined = values.strides[-1] == 8 and values.dtype == _FLOAT
     return values if is_lined else np.ascontiguousarray(values, float)
 
@@ -35,21 +40,25 @@ def cross(
     shape = [1 if values is None else len(values) for values in (left, right)]
     out = np.zeros((*shape, n_cells))
     if kernels.loops:
-        sides = [None if own is None else lined(own) for own in (left, right, weights)]
-        kernels.loops.cross(*sides, index, out, left is right)
+        sides = [own if own is None else lined(own, len(own), len(index)) for own in (left, right)]
+        weights = weights if weights is None else lined(weights, len(index))
+        kernels.loops.cross(*sides, weights, index, out, left is right)
         return out
     for a, own in enumerate(_lines(left)):
         weighted = own if weights is None else weights if left is None else weights * own
         for c, other in enumerate(_lines(right)):
-            out[a, c] = np.bincount(index, weighted if right is None else weighted * other, n_cells)
+            values = weighted if right is None else weighted * other
+            out[a, c] = np.bincount(index, np.broadcast_to(values, index.shape), n_cells)
     return out
 
 
 def gram(x: Array, weights: Array | None) -> Array:
     """x diag(weights) x', for x by (column, row)."""
-    if kernels.loops and len(x) <= _WIDEST_GRAM:
+    if kernels.loops and x.ndim == 2 and len(x) <= _WIDEST_GRAM:
         out = np.zeros((len(x), len(x)))
-        kernels.loops.gram(lined(x), None if weights is None else lined(weights), out)
+        kernels.loops.gram(
+            lined(x), weights if weights is None else lined(weights, x.shape[1]), out
+        )
         return out
     return (x if weights is None else x * weights) @ x.T
 
@@ -182,10 +191,10 @@ class Pairs:
         """F M at the entries, for the symmetric M whose lower triangle is in `cells`."""
         out = np.zeros(entries.shape)
         if kernels.loops:
-            (starts, *places), middle = self._places, self._middle
+            (starts, lines, ranks), middle = self._places, self._middle
             halves = [starts[: middle + 1], starts[middle:]] if middle else [starts]
             solve = kernels.loops.solve_pairs
-            parallel_map(lambda half: solve(entries, half, *places, cells, out), halves)
+            parallel_map(lambda half: solve(entries, half, lines, ranks, cells, out), halves)
             return out
         own, other, places = self._list()
         size = entries.shape[1]

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from .._utils.base import Array, Numeric
 from .._utils.cache import cached_property
-from ..kernels.blocks import add_product, add_quadratic, cross, gram
+from ..kernels.blocks import add_product, add_quadratic, cross, gram, lined
 from ..kernels.indices import link_up, order_by, packed_order
 
 _LEVELS_PER_RUN = 150
@@ -41,6 +41,8 @@ class Factor:
         self, codes: Array, n_levels: int, columns: list[Array | None], is_sorted: bool = False
     ) -> None:
         self.codes = np.ascontiguousarray(codes, np.int64)
+        if self.codes.view(np.uint64).max(initial=0) >= max(n_levels, 1):
+            raise ValueError(f"A factor's codes must lie from 0 to {n_levels - 1}.")
         self.n_levels = n_levels
         self.columns = columns
         self.n_effects = len(columns)
@@ -54,7 +56,14 @@ class Factor:
     @cached_property
     def matrix(self) -> Array | None:
         """As `values`, but None for an intercept alone."""
-        return None if self.n_effects == 1 and self.columns[0] is None else self.values()
+        if self.n_effects == 1 and self.columns[0] is None:
+            return None
+        matrix = lined(self.values(), self.n_effects, len(self.codes))
+        # One copy serves both.
+        self.columns = [
+            c if c is None else line for c, line in zip(self.columns, matrix, strict=True)
+        ]
+        return matrix
 
     @cached_property
     def _runs(self) -> list[tuple[slice, slice, Array]]:
@@ -109,23 +118,22 @@ class Factor:
         add_product(rows, self.matrix[None], vectors, None, self.codes)
         return rows.reshape(*effects.shape[:-2], len(self.codes))
 
-    def transposed_dot(self, values: Array, weights: Array | None = None) -> Array:
+    def transposed_dot(self, values: Array, weights: Numeric = None) -> Array:
         """Z' r, or Z'W r with the rows' `weights`, of shape (..., effect, level)."""
-        if (
-            self.matrix is None
-            and weights is None
-            and values.ndim == 1
-            and self.is_sorted
-            and self._runs
-        ):
+        if weights is not None and not np.ndim(weights):
+            return self.transposed_dot(values) * weights
+        is_plain = self.matrix is None and weights is None and values.ndim == 1
+        if is_plain and self.is_sorted and self._runs:
             return self.sum(values)[..., None, :]
         sums = cross(
             values.reshape(-1, len(self.codes)), self.matrix, weights, self.codes, self.n_levels
         )
         return sums.reshape(*values.shape[:-1], self.n_effects, self.n_levels)
 
-    def gram(self, weights: Array) -> Array:
+    def gram(self, weights: Numeric) -> Array:
         """Each level's Z'WZ, of shape (..., effect, effect, level)."""
+        if not np.ndim(weights):
+            return cross(self.matrix, self.matrix, None, self.codes, self.n_levels) * weights
         if weights.ndim == 1:
             return cross(self.matrix, self.matrix, weights, self.codes, self.n_levels)
         grams = [self.gram(own) for own in weights.reshape(-1, len(self.codes))]
@@ -135,7 +143,8 @@ class Factor:
 
     def quadratic(self, blocks: Array, out: Array | None = None) -> Array:
         """z' M z for each row, with M its level's symmetric block; added to `out` if given."""
-        out = np.zeros(len(self.codes)) if out is None else out
+        out = np.zeros(len(self.codes)) if out is None else out.reshape(self.codes.shape)
+        blocks = lined(blocks, self.n_effects, self.n_effects, self.n_levels)
         add_quadratic(out, self.matrix, self.matrix, blocks, self.codes, 1.0)
         return out
 
@@ -203,7 +212,7 @@ class RandomDesign:
             total += factor.dot(part)
         return total
 
-    def transposed_dot(self, values: Array, weights: Array | None = None) -> Array:
+    def transposed_dot(self, values: Array, weights: Numeric = None) -> Array:
         """Z' r, or Z'W r."""
         return self.join(
             [f.transposed_dot(values, weights) for f in self.factors], values.shape[:-1]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._utils.base import Array
-from ..kernels.blocks import add_product
+from ..kernels.blocks import add_product, lined
 
 __all__ = ["apply", "cholesky", "diagonal", "product", "sandwich", "transposed"]
 
@@ -29,7 +29,9 @@ def product(left: Array, right: Array) -> Array:
     """left @ right for every level."""
     if len(right) == 1:
         return left * right[0]
-    total = np.zeros((len(left), *right.shape[1:]))
+    (q,) = np.broadcast_shapes(left.shape[2:], right.shape[2:])
+    total = np.zeros((len(left), right.shape[1], q))
+    left, right = lined(left, len(left), len(right), q), lined(right, *right.shape[:2], q)
     add_product(total, transposed(right), left, None, None)
     return total
 

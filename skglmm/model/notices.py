@@ -4,7 +4,7 @@ import numpy as np
 
 from .._utils.base import Array
 from .._utils.suggest import listing
-from ..engine import Fit, Modes, Problem
+from ..engine import Fit, Modes, Problem, parallel_map
 from ..engine.posing.segments import FamilyParameter
 from ..exceptions import (
     AliasedColumnsWarning,
@@ -17,7 +17,7 @@ from ..formula.spec import Spec
 from ..methods import Method
 from .fitted import parameter_names
 from .identifiability import Confusion, find_confusion
-from .separation import find_separation
+from .separation import NEAR_EDGE, find_separation
 
 
 def notices_before(spec: Spec, problem: Problem) -> list[Warning]:
@@ -157,12 +157,17 @@ def _boundary_notices(problem: Problem, parameter: FamilyParameter, r: float) ->
     return []
 
 
+def _eta_range(modes: Modes) -> tuple[float, float]:
+    eta = modes.lent().eta
+    return eta.min(), eta.max()
+
+
 def _edge_notices(spec: Spec, problem: Problem, modes: list[Modes]) -> list[Warning]:
     """Means at or past the edge of the family's range."""
     if not problem.family.includes_edges:
         return []
     (low, high), link = problem.family.mean_range, problem.link
-    extremes = link.inverse(np.array([(m.eta.min(), m.eta.max()) for m in modes]))
+    extremes = link.inverse(np.array(parallel_map(_eta_range, modes)))
     if extremes.min() < low or extremes.max() > high:
         return [
             SeparationWarning(
@@ -171,7 +176,8 @@ def _edge_notices(spec: Spec, problem: Problem, modes: list[Modes]) -> list[Warn
                 "set alpha above 0."
             )
         ]
-    if not link.unitless:
+    is_clear = extremes.min() > low + NEAR_EDGE and extremes.max() < high - NEAR_EDGE
+    if is_clear or not link.unitless:
         return []
     if (separation := find_separation(problem, modes)) is None:
         return []

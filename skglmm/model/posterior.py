@@ -38,7 +38,7 @@ class Posterior:
         modes, covariances, sensitivities = (
             [np.concatenate(levels, -1) for levels in zip(*piece, strict=True)] for piece in pieces
         )
-        posterior = cls(modes, covariances, sensitivities, all(m.factor.is_exact for m in state))
+        posterior = cls(modes, covariances, sensitivities, all(m.is_exact for m in state))
         if len(whole.factors) > 1:
             posterior.whitener = np.concatenate([modes.factor.whitener for modes in state], -1)
             couplings, laters = zip(*(_triplets(modes, whole) for modes in state), strict=True)
@@ -92,6 +92,7 @@ class Posterior:
 
 
 def _summarize(modes: Modes) -> tuple[list[Array], list[Array], list[Array]]:
+    modes = modes.lent()
     design, layout, roots = modes.block.design, modes.setting.layout, modes.setting.roots
     moves = design.scale(roots, modes.sensitivity())
     moves[layout.is_covariance] += modes.root_directions(modes.u)

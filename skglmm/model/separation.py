@@ -6,9 +6,9 @@ import numpy as np
 from scipy.optimize import linprog
 
 from .._utils.base import Array
-from ..engine import Modes, Problem
+from ..engine import Modes, Problem, weighted_gram
 
-_NEAR_EDGE = 2e-3
+NEAR_EDGE = 2e-3
 _ZERO = 1e-7
 
 
@@ -25,24 +25,19 @@ def find_separation(problem: Problem, modes: list[Modes]) -> Separation | None:
     """
     (low, high), link = problem.family.mean_range, problem.link
     free = problem.ridge[problem.layout.is_fixed] == 0
-    extremes = link.inverse(np.array([(own.eta.min(), own.eta.max()) for own in modes]))
-    if extremes.min() > low + _NEAR_EDGE and extremes.max() < high - _NEAR_EDGE:
-        return None
     sides = []
     for own in modes:
-        mean, y = link.inverse(own.eta), own.block.y
-        at_low, at_high = (
-            (y == low) & (mean < low + _NEAR_EDGE),
-            (y == high) & (mean > high - _NEAR_EDGE),
-        )
+        mean, y = link.inverse(own.lent().eta), own.block.y
+        at_low = (y == low) & (mean < low + NEAR_EDGE)
+        at_high = (y == high) & (mean > high - NEAR_EDGE)
         sides.append(at_high * 1.0 - at_low)
     if not free.any() or not any(side.any() for side in sides):
         return None
-    pairs = [(own.block.x[free], side) for own, side in zip(modes, sides, strict=True)]
-    others = np.sum([(x * (side == 0)) @ x.T for x, side in pairs], axis=0)
+    pairs = [(own.block.x, side) for own, side in zip(modes, sides, strict=True)]
+    others = np.sum([weighted_gram(x, side == 0) for x, side in pairs], axis=0)[free][:, free]
     if not (loose := _null_space(others)).size:
         return None
-    suspects = np.hstack([x[:, side != 0] * side[side != 0] for x, side in pairs])
+    suspects = np.hstack([x[:, side != 0] * side[side != 0] for x, side in pairs])[free]
     rising = np.sign(np.diff(link.inverse(np.array([0.5, 1.0]))))
     estimate = rising * problem.layout.fixed(modes[0].setting.x)[free]
     separated = _separated(suspects.T @ loose, estimate @ loose)

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import integrate
 
-from .. import registry
+from .. import kernels, registry
 from .._utils.base import Array
 from ..calculus.taylor import derivatives
 from ..estimators import GLMMRegressor
 from ..families import Family
+from ..kernels import rows as loops
 from ..links import Link
 from .assertions import check_copies, check_recovery, close, frozen, quiet_fit, require
 from .cases import Row, simulate, typical_row
@@ -295,6 +296,30 @@ def _check_shortcuts(family: Family, link: Link, law: _Law) -> None:
         )
         change = (above - below) / (2e-4 * dispersion)
         close(slopes, change, 1e-5, "kernel_slopes must differentiate kernel" + under)
+    _check_kernel_shortcuts(family, link, law, y, eta[0])
+
+
+def _check_kernel_shortcuts(family: Family, link: Link, law: _Law, y: Array, eta: Array) -> None:
+    (_, dispersion, size), under = law, f" under link={link.label!r}"
+
+    def terms(at: float) -> Any:
+        return family.kernel(y, eta, link, at, size, 4)
+
+    def constant(at: float) -> Array:
+        return family.log_density(y, link.inverse(eta), at, size) - terms(at)[0]
+
+    known = family.kernel_constant(y, link, dispersion, size) if family.has_likelihood else None
+    if known is not None:
+        slope = (constant(1.0001 * dispersion) - constant(0.9999 * dispersion)) / (
+            2e-4 * dispersion
+        )
+        message = "kernel_constant must be log_density less kernel, and its slope," + under
+        close(known, [constant(dispersion), slope], 1e-5, message)
+    if (name := family.compiled_density(link, dispersion)) is not None:
+        require(name in loops.DENSITIES, f"compiled_density must be one of {loops.DENSITIES}")
+        if kernels.loops:
+            compiled = loops.terms(loops.Density(name, np.array(y), size, dispersion), eta, 4)
+            close(compiled, terms(dispersion), 1e-9, "compiled_density must equal kernel" + under)
 
 
 def _check_arrays(family: Family, laws: list[_Law]) -> None:

@@ -29,6 +29,21 @@ def test_results_do_not_depend_on_the_threads(method, monkeypatch):
     np.testing.assert_array_equal(*map(results, fits))
 
 
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize("levels", [40, 450])
+def test_nor_do_those_of_crossed_designs(family, levels, monkeypatch):
+    monkeypatch.setattr("skglmm.kernels.blocks._THREADED_PAIRS", 0)
+    monkeypatch.setattr("skglmm.linalg.dense._THREADED_OPERATIONS", 0)
+    rng, (formula, data) = np.random.default_rng(0), simulate(groups=500, size=18)
+    data["c"] = rng.integers(levels, size=len(data))
+    data["y"] += data["c"] % 2
+    fits = []
+    for number in (1, 3):
+        monkeypatch.setattr(threads, "_allowed_threads", lambda count=number: count)
+        fits.append(GLMMRegressor(formula + " + (1 | c)", family=family).fit(data))
+    np.testing.assert_array_equal(*map(results, fits))
+
+
 def test_thread_limits_are_honoured(monkeypatch):
     with threadpool_limits(1):
         assert threads._allowed_threads() == 1

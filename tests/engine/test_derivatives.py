@@ -57,6 +57,25 @@ def test_structures_with_weights_and_penalty(objective, terms):
     check(objective(problem))
 
 
+def test_scales_at_zero_share_their_differences():
+    formula, data = simulate("negative_binomial", "(x | g) + (x || c) + (1 | h)", groups=12)
+    laplace = Laplace(problem := problem_for(formula, data, family="negative_binomial"))
+    x = problem.start.copy()
+    x[[2, 3, 5, 7]] = 0.0  # a column of two entries, and two more of one
+    point = laplace.evaluate(x)
+    wanted = -differences(lambda at: laplace.evaluate(at, point).gradient, x)
+    assert len(problem.layout.dormant(x)) == 3
+    np.testing.assert_allclose(laplace.hessian(point, wanted), wanted, atol=0.02)
+
+
+@pytest.mark.parametrize("terms", ["(1 | g) + (1 | c)", "(x | g) + (x | c)"])
+def test_reusing_a_factorisation_finds_the_same_modes(terms, monkeypatch):
+    laplace = Laplace(problem := problem_for(*simulate(terms=terms), family="poisson"))
+    near, x = laplace.evaluate(problem.start), 1.1 * problem.start
+    monkeypatch.setattr("skglmm.engine.laplace.newton._COSTLY", 0)
+    np.testing.assert_allclose(*(laplace.evaluate(x, p).gradient for p in (near, None)), atol=1e-6)
+
+
 @pytest.mark.parametrize("law", ["gamma", "beta"])
 @pytest.mark.parametrize("terms", ["(1 | g)", "(1 | g) + (1 | c)"])
 @pytest.mark.parametrize("objective", [Laplace, RestrictedLaplace, SecondOrder])

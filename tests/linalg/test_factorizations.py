@@ -10,6 +10,7 @@ from skglmm.linalg.design import Factor, RandomDesign
 from skglmm.linalg.products import Products
 from skglmm.linalg.schur import Pattern, SchurFactorization
 from skglmm.linalg.solver import Solver
+from skglmm.linalg.tiles import Cholesky
 
 
 def structure(seed, n=400, n_factors=None):
@@ -112,3 +113,17 @@ def test_many_large_components_together_turn_iterative(monkeypatch):
         data = {"g": g, "h": h, "y": np.sin(g) + np.sin(h) + rng.normal(size=len(g))}
         solvers.append(GLMMRegressor("y ~ (1 | g) + (1 | h)").fit(data).diagnostics_["solver"])
     assert solvers == ["exact", "iterative"]
+
+
+@pytest.mark.parametrize("size", [1, 100, 700])
+def test_tiled_cholesky(size):
+    root = np.random.default_rng(size).normal(size=(size, size + 50))
+    matrix, right = root @ root.T, root[:, :3].T.copy()
+    factor, wanted = Cholesky(np.tril(matrix)), np.linalg.solve(matrix, right.T).T
+    assert factor.log_det == pytest.approx(np.linalg.slogdet(matrix)[1], rel=1e-12)
+    factor.solve(right)
+    np.testing.assert_allclose(right, wanted, atol=1e-11)
+    factor.invert(inverse := np.empty((size, size)))
+    np.testing.assert_allclose(inverse @ matrix, np.eye(size), atol=1e-11)
+    matrix[-1, -1] = -1.0
+    assert np.isnan(Cholesky(matrix).log_det)

@@ -15,7 +15,7 @@ from skglmm.inference import confint
 from skglmm.methods import GHQ
 from skglmm.model import storage
 
-STORED = Path(__file__).parents[1] / "data" / "format-1"
+STORED = Path(__file__).parents[1] / "data"
 TRANSFORMS = (
     "calls ~ C(food, contr.sum) * scale(arrival) + bs(brood_size, df=3) + poly(I(arrival^2), 2) "
     "+ (1 | nest)"
@@ -69,8 +69,10 @@ def test_a_pickle_does_not_grow_with_the_rows():
     assert large < 1.1 * small
 
 
-@pytest.mark.parametrize("path", sorted(STORED.glob("*.pickle")), ids=lambda path: path.stem)
-def test_format_1_still_opens(path):
+@pytest.mark.parametrize(
+    "path", sorted(STORED.glob("format-*/*.pickle")), ids=lambda p: f"{p.parent.name}-{p.stem}"
+)
+def test_every_format_still_opens(path):
     """The files and their expected values were written by the release that set the format."""
     model, wanted = (
         pickle.loads(path.read_bytes()),
@@ -97,9 +99,13 @@ def test_format_1_still_opens(path):
             [lower, upper], confint(model).iloc[1], atol=(upper - lower) / 10
         )
     if not wanted.get("means_another_model_now"):
-        assert model.set_params(warm_start=True).fit(data).log_likelihood_ == pytest.approx(
-            wanted["log_likelihood"], abs=0.15
-        )
+        again = quiet_fit(model.set_params(warm_start=True), data)
+        assert again.log_likelihood_ == pytest.approx(wanted["log_likelihood"], abs=0.15)
+
+
+def test_every_format_has_files():
+    formats = {path.parent.name for path in STORED.glob("format-*/*.pickle")}
+    assert formats == {f"format-{number + 1}" for number in range(storage.FORMAT)}
 
 
 def test_a_newer_format_is_refused(sleep, monkeypatch):

@@ -7,6 +7,7 @@ import pytest
 from helpers import FAMILIES, LINKS, METHODS
 from scipy import stats
 
+from skglmm import kernels
 from skglmm.distributions import Normal
 from skglmm.engine import Laplace, Point
 from skglmm.families import Family, NegativeBinomial
@@ -114,6 +115,25 @@ FAMILY_MISTAKES = [
         "kernel must give",
     ),
 ]
+
+
+class WrongConstant(NegativeBinomial):
+    def kernel_constant(self, *arguments):
+        known = super().kernel_constant(*arguments)
+        return known and (known[0], -known[1])
+
+
+class WrongLoop(NegativeBinomial):
+    def compiled_density(self, *arguments):
+        return super().compiled_density(*arguments) and "poisson log"
+
+
+def test_mistakes_in_the_shortcuts_of_a_kernel():
+    with pytest.raises(AssertionError, match="kernel_constant must"):
+        check_family(WrongConstant())
+    if kernels.loops:
+        with pytest.raises(AssertionError, match="compiled_density must equal"):
+            check_family(WrongLoop())
 
 
 def test_the_family_without_mistakes_conforms():

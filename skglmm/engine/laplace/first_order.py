@@ -149,6 +149,7 @@ class Laplace(Objective):
         """The block for β in closed form; a NaN on its diagonal asks for differences there."""
 
         def block_part(modes: Modes) -> Array:
+            modes = modes.lent()
             rows = self.likelihood.derivatives(modes.block, modes.eta, modes.setting.dispersion, 4)
             return laplace_fixed_hessian(modes, rows)
 

@@ -43,8 +43,8 @@ def least_within_share(block: Block, factor: Factor, residuals: Array) -> float 
         values, vectors = np.linalg.eigh(total[:p, :p])
         white = vectors[:, (kept := values > 1e-10 * values[-1])] / np.sqrt(values[kept])
         fixed, axes = np.linalg.eigh(white.T @ within[:p, :p] @ white)
-        parts = [(own[-1, :p] @ white @ axes, own[-1, -1]) for own in (within, total - within)]
-        if _can_turn(fixed.clip(0, 1), *parts, others):
+        a, b = ((own[-1, :p] @ white @ axes, own[-1, -1]) for own in (within, total - within))
+        if _can_turn(fixed.clip(0, 1), within=a, between=b, others=others):
             shares = np.append(shares, fixed)
     least = float(shares[shares > _NO_VARIATION].min(initial=1.0))
     # By chance alone the odds are T - 1, which in pairs would pass for a conflict.

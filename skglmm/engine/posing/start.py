@@ -119,7 +119,7 @@ class Start:
     def _moment_scales(self, factor: Factor, dispersion: float, unit: float) -> Array:
         """For each effect alone, the σ with Σ (z'Wr)² / z'Wz = q φ + σ² Σ z'Wz over the levels."""
         block = self.block
-        weights = np.broadcast_to(block.weight * block.size, block.y.shape)
+        weights = block.weight * block.size
         sums = factor.transposed_dot(self.residuals, weights)
         sizes = np.maximum(np.einsum("aaq->aq", factor.gram(weights)), 1e-300)
         noise = factor.n_levels * dispersion

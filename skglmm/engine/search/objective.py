@@ -142,7 +142,10 @@ class Objective:
             for rank, index in enumerate(rows[wanted[rows]]):
                 shared[rank].append((rows, index))
             wanted[rows] = False
-        jobs = [*shared.values(), *([(slice(None), index)] for index in np.flatnonzero(wanted))]
+        jobs: list[Any] = [
+            *shared.values(),
+            *([(slice(None), index)] for index in np.flatnonzero(wanted)),
+        ]
 
         def fill(columns: list[tuple[Any, int]]) -> None:
             indices = [index for _, index in columns]
