@@ -1,7 +1,8 @@
 """Lin (2007), Table 1: the bias and spread of PQL and QL/PL in a Poisson mixed model.
 
 z is the gap in bias to the paper, in Monte Carlo standard errors of both studies. `covers` is
-the share of our 95% intervals that hold the truth.
+the share of our 95% intervals that hold the truth. QL/PL's for θ are too short, so those of
+exact maximum likelihood follow each table.
 """
 
 import argparse
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
-from skglmm import GLMMRegressor
+from skglmm import GLMMRegressor, inference
 
 METHODS, CLUSTERS, PUBLISHED_REPLICATIONS = ("pql", "qlpl"), 1000, 1000
 FIXED = np.array([0.0, 1.0, -0.5, 0.5])
@@ -25,17 +26,27 @@ PUBLISHED = {
         [[-0.021, 0.008, 0.001, 0.002, 0.001], [0.122, 0.072, 0.023, 0.084, 0.038]],
     ],
 }
+FORMULA = "y ~ t + x + tx + (1 | g)"
+
+
+def simulate(variance: float, seed: int) -> pd.DataFrame:
+    rng, g = np.random.default_rng([seed, int(10 * variance)]), np.repeat(np.arange(CLUSTERS), 5)
+    t, x = np.tile([-1, -0.5, 0, 0.5, 1], CLUSTERS), g >= CLUSTERS / 2
+    eta = FIXED[1] * t + FIXED[2] * x + FIXED[3] * x * t + rng.normal(0, variance**0.5, CLUSTERS)[g]
+    return pd.DataFrame({"g": g, "t": t, "x": x, "tx": t * x, "y": rng.poisson(np.exp(eta))})
+
+
+def is_covered(variance: float, seed: int) -> bool:
+    model = GLMMRegressor(FORMULA, family="poisson", method="auto").fit(simulate(variance, seed))
+    lower, upper = inference.confint(model).iloc[-1]
+    return lower < variance < upper
 
 
 def replicate(variance: float, seed: int) -> np.ndarray:
     """Estimates and standard errors by (method, parameter); NaN if a fit did not converge."""
-    rng, g = np.random.default_rng([seed, int(10 * variance)]), np.repeat(np.arange(CLUSTERS), 5)
-    t, x = np.tile([-1, -0.5, 0, 0.5, 1], CLUSTERS), g >= CLUSTERS / 2
-    eta = FIXED[1] * t + FIXED[2] * x + FIXED[3] * x * t + rng.normal(0, variance**0.5, CLUSTERS)[g]
-    data = pd.DataFrame({"g": g, "t": t, "x": x, "tx": t * x, "y": rng.poisson(np.exp(eta))})
-    tables = []
+    data, tables = simulate(variance, seed), []
     for method in METHODS:
-        model = GLMMRegressor("y ~ t + x + tx + (1 | g)", family="poisson", method=method).fit(data)
+        model = GLMMRegressor(FORMULA, family="poisson", method=method).fit(data)
         parts = (model.variance_components_, model.fixed_effects_)
         table = np.vstack([part[["estimate", "std_error"]] for part in parts])
         tables.append(table if model.converged_ else table * np.nan)
@@ -64,4 +75,6 @@ if __name__ == "__main__":
             pd.MultiIndex.from_product([METHODS, ["θ", "α0", "α1", "α2", "α3"]]),
         )
         failed = np.isnan(values).any(1).sum()
-        print(f"θ = {variance}: {count} data sets, {failed} not converged\n{table.round(3)}\n")
+        print(f"θ = {variance}: {count} data sets, {failed} not converged\n{table.round(3)}")
+        covered = Parallel(n_jobs=-1)(delayed(is_covered)(variance, seed) for seed in range(count))
+        print(f"method='auto' covers θ in {np.mean(covered):.1%}\n")

@@ -83,7 +83,7 @@ class IdentifiabilityWarning(GLMMWarning):
 
 
 class ApproximationWarning(GLMMWarning):
-    """A quadrature rule or a Monte Carlo estimate is less accurate than it should be.
+    """A Laplace approximation, quadrature or Monte Carlo estimate is too inaccurate here.
 
     Examples
     --------

@@ -3,11 +3,13 @@
 The built-in methods import the engine through this module alone.
 """
 
+from .._utils.progress import Progress
 from .._utils.threads import parallel_map
 from ..calculus.taylor import derivatives
 from ..linalg import stacks
 from ..linalg.batches import Members
 from ..linalg.design import Factor, weighted_gram
+from .accuracy import check_laplace
 from .fit import Fit
 from .laplace.first_order import Laplace
 from .laplace.likelihood import RowLikelihood
@@ -21,6 +23,8 @@ from .posing.block import Block
 from .posing.layout import Layout
 from .posing.problem import Problem
 from .posing.segments import Segment
+from .quadrature.nested import NestedQuadrature, are_nested
+from .quadrature.single import Quadrature
 from .search.objective import Objective, Optimum, Point
 from .search.optimize import maximize
 from .search.restarts import maximize_widely, rough_start
@@ -37,16 +41,21 @@ __all__ = [
     "LinearModel",
     "Members",
     "Modes",
+    "NestedQuadrature",
     "Objective",
     "Optimum",
     "Point",
     "Prior",
     "Problem",
+    "Progress",
+    "Quadrature",
     "QuasiLikelihood",
     "RestrictedLaplace",
     "RowLikelihood",
     "SecondOrder",
     "Segment",
+    "are_nested",
+    "check_laplace",
     "derivatives",
     "maximize",
     "maximize_laplace",

@@ -7,9 +7,10 @@ import numpy as np
 
 from .._utils.base import Array
 from .laplace.modes import Modes
+from .posing.layout import Layout
 from .posing.problem import Problem
 from .search.objective import Optimum
-from .search.steps import positive_inverse
+from .search.steps import RAN_AWAY, positive_inverse
 
 
 @dataclass(eq=False)
@@ -38,7 +39,8 @@ class Fit:
     notices : list of Warning
         Emitted after the fit, and shown in its summary.
     diagnostics : dict
-        Becomes ``diagnostics_``, and is stored: numbers, text and arrays only.
+        Becomes ``diagnostics_``, and is stored: numbers, text and arrays only. The summary
+        shows a "note" in it.
 
     Examples
     --------
@@ -61,6 +63,13 @@ class Fit:
     notices: list[Warning] = field(default_factory=list)
     diagnostics: dict[str, Any] = field(default_factory=dict)
 
+    def distance(self, layout: Layout, gradient: Array) -> float:
+        """How far a Newton step on this gradient moves a reported estimate, in standard errors."""
+        jacobian = layout.jacobian(self.parameters)
+        moves = jacobian @ self.covariance
+        variances = (moves * jacobian).sum(1)
+        return float((np.abs(moves @ gradient) / np.sqrt(variances))[variances > 0].max(initial=0))
+
     @classmethod
     def from_optimum(
         cls, problem: Problem, optimum: Optimum, *, is_likelihood: bool = True
@@ -68,10 +77,12 @@ class Fit:
         """A fit whose covariance inverts the optimum's curvature.
 
         With `is_likelihood`, the objective's value is its log-likelihood less the penalty.
+        A fit whose variance ran away has none.
         """
         point = optimum.point
         covariance = positive_inverse(optimum.curvature, problem.layout.interior(point.x))
-        value = point.value + problem.penalty(point.x)[0] if is_likelihood else np.nan
+        has_value = is_likelihood and optimum.advice != RAN_AWAY
+        value = point.value + problem.penalty(point.x)[0] if has_value else np.nan
         fit = cls(point.x, covariance, float(value), optimum.converged, optimum.advice)
         if isinstance(point.state, list) and all(isinstance(item, Modes) for item in point.state):
             fit.modes = point.state

@@ -101,6 +101,7 @@ class BaseGLMM(ResultsMixin, CallbackSupportMixin, BaseEstimator):
             if table.has_feature_names:
                 learnt["feature_names_in_"] = np.array(table.names, dtype=object)
             prepared = prepare(settings, table, y, sample_weight, self._encoder(learnt), rng)
+            prepared.problem.verbose = self.verbose
             if self.warm_start and self.__sklearn_is_fitted__():
                 prepared.start_from(self._model)
             context = self._init_callback_context(max_subtasks=None)

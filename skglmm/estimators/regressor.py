@@ -44,7 +44,7 @@ class GLMMRegressor(RegressorMixin, BaseGLMM):
     random_state : int, Generator, RandomState or None, default=None
         Seeds methods that simulate, such as MCEM.
     verbose : int, default=0
-        Print a line for each iteration.
+        Print a line for each iteration, and show a progress bar for MCEM's draws.
 
     Attributes
     ----------

@@ -1,6 +1,5 @@
 """The parametric bootstrap: simulate with fresh effects, refit from the estimates."""
 
-import sys
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +7,7 @@ from joblib import effective_n_jobs
 from sklearn.utils.parallel import Parallel, delayed
 
 from .._utils.base import Array
+from .._utils.progress import Progress
 from .._utils.threads import numerical_work
 from ..engine import Factor
 from ..engine.posing.block import rows_of
@@ -20,7 +20,7 @@ from .refit import Training
 from .repeats import draw_repeats
 from .simulation import Simulator
 
-_WAVES = 10
+_WAVES = 20
 
 
 def bootstrap(
@@ -37,7 +37,7 @@ def bootstrap(
         )
     # One seed for each refit, so that the result does not depend on how they are shared out.
     seeds, results = rng.integers(2**63, size=count), []
-    with Parallel(n_jobs=n_jobs) as parallel:
+    with Parallel(n_jobs=n_jobs) as parallel, Progress("bootstrap", count, verbose) as bar:
         for wave in np.array_split(seeds, min(_WAVES, count)):
             shares = np.array_split(wave, min(effective_n_jobs(n_jobs), len(wave)))
             done = parallel(
@@ -45,13 +45,8 @@ def bootstrap(
                 for s in shares
             )
             results += [result for share in done for result in share]
-            if verbose:
-                failed = sum(isinstance(result, str) for result in results)
-                print(
-                    f"[bootstrap] {len(results)}/{count} refits, {failed} failed",
-                    file=sys.stderr,
-                    flush=True,
-                )
+            failed = sum(isinstance(result, str) for result in results)
+            bar.advance(len(wave), f"refits, {failed} failed")
     estimates = [result for result in results if not isinstance(result, str)]
     return np.array(estimates), [result for result in results if isinstance(result, str)]
 

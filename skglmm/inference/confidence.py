@@ -11,13 +11,14 @@ from scipy import special
 
 from .._utils.arguments import check_count, check_level, generator
 from .._utils.base import Array
+from .._utils.progress import Progress
 from .._utils.suggest import nearest
 from .._utils.threads import numerical_work
 from ..exceptions import ConvergenceWarning
 from ..model.fitted import Model
 from ..model.reader import Reader
 from .bootstrap import bootstrap
-from .profiler import Profiler
+from .profiler import Profiler, Side
 from .refit import training_data
 
 
@@ -56,7 +57,7 @@ def confint(
         Workers for the bootstrap, through joblib; they do not change the result.
     random_state : int, Generator, RandomState or None, default=None
     verbose : int, default=0
-        Show the bootstrap's progress on standard error.
+        Show a progress bar for profiles and the bootstrap, on standard error.
 
     Returns
     -------
@@ -84,13 +85,8 @@ def confint(
         else:
             training = training_data(model, X, y, sample_weight)
         if method == "profile":
-            profiler = Profiler(training)
-            bounds = np.array(
-                [
-                    [profiler.side(i, direction, z).bound(z) for direction in (-1, 1)]
-                    for i in indices
-                ]
-            )
+            sides = _sides(Profiler(training), indices, z, verbose)
+            bounds = np.array([[side.bound(z) for side in pair] for pair in sides])
     if (
         method == "profile"
         and (lost := np.isnan(bounds).any(1) & ~np.isnan(fitted.std_errors[indices])).any()
@@ -123,12 +119,13 @@ def profile(
     level: float = 0.99,
     parameters: str | Sequence[str] | None = None,
     sample_weight: Any = None,
+    verbose: int = 0,
 ) -> pd.DataFrame:
     """Points on the likelihood profile of each parameter.
 
     Parameters
     ----------
-    model, X, y, parameters, sample_weight
+    model, X, y, parameters, sample_weight, verbose
         As for `confint`.
     level : float, default=0.99
         Each profile covers at least this confidence level.
@@ -150,13 +147,22 @@ def profile(
     check_level(level)
     with numerical_work():
         profiler = Profiler(training_data(model, X, y, sample_weight))
-        for index in _indices(fitted, parameters):
-            below, above = (
-                profiler.side(index, d, special.ndtri((1 + level) / 2)).nodes for d in (-1, 1)
-            )
-            rows += [(fitted.names[index], node.value, -node.zeta) for node in below[:0:-1]]
-            rows += [(fitted.names[index], node.value, node.zeta) for node in above]
+        indices = _indices(fitted, parameters)
+        sides = _sides(profiler, indices, special.ndtri((1 + level) / 2), verbose)
+    for index, (below, above) in zip(indices, sides, strict=True):
+        rows += [(fitted.names[index], node.value, -node.zeta) for node in below.nodes[:0:-1]]
+        rows += [(fitted.names[index], node.value, node.zeta) for node in above.nodes]
     return pd.DataFrame(rows, columns=["parameter", "value", "zeta"])
+
+
+def _sides(profiler: Profiler, indices: list[int], z: float, verbose: int) -> list[list[Side]]:
+    """The lower and the upper side of each profile."""
+    sides = []
+    with Progress("profiles", len(indices), verbose) as bar:
+        for index in indices:
+            sides.append([profiler.side(index, direction, z) for direction in (-1, 1)])
+            bar.advance()
+    return sides
 
 
 def _indices(model: Model, parameters: str | Sequence[str] | None) -> list[int]:

@@ -24,7 +24,7 @@ _PROBE_ROWS = 4000
 
 def why_not_nested(small: Model, large: Model) -> str | None:
     """The end of a sentence about the two; None if the first is nested in the second."""
-    if small.settings.method.label != large.settings.method.label:
+    if small.method_label != large.method_label:
         if not (small.settings.method.needs_likelihood and large.settings.method.needs_likelihood):
             return "one reports a quasi-likelihood that the other does not"
         if small.layout.terms:

@@ -70,8 +70,10 @@ def _test(z: float, p_value: float) -> list[str]:
 
 
 def _facts(model: Model, classes: Array | None) -> _Section:
+    asked = model.settings.method.label
     method = (
-        model.settings.method.label
+        model.method_label
+        + (f", chosen by {asked}" if asked != model.method_label else "")
         + (", REML" if model.settings.reml else "")
         + (f", alpha={model.settings.alpha:g}" if model.settings.alpha else "")
     )
@@ -104,7 +106,9 @@ def _facts(model: Model, classes: Array | None) -> _Section:
             ]
         )
     if np.isnan(model.log_likelihood):
-        rows.append(["Log-likelihood", "none under this method and family"])
+        has_one = model.settings.method.needs_likelihood
+        why = "that can be trusted" if has_one else "under this method and family"
+        rows.append(["Log-likelihood", f"none {why}"])
     else:
         error = model.diagnostics["log_likelihood_error"]
         aic, bic = (model.information_criterion(cost) for cost in (2, np.log(model.n_obs)))
@@ -162,6 +166,8 @@ def _dispersion(model: Model) -> _Section:
 
 def _notes(model: Model) -> list[str]:
     notes = list(model.notices)
+    if "note" in model.diagnostics:
+        notes.append(str(model.diagnostics["note"]))
     if model.layout.terms:
         notes.append(
             "Tests of variances are one-sided. Zero is on the boundary of their range, so these "

@@ -1,5 +1,6 @@
 """Loops over the rows, for the commonest densities. Callers use NumPy where `loops` is None."""
 
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -28,11 +29,11 @@ class Density(NamedTuple):
 
     @property
     def arguments(self) -> tuple[Array, Array | None, tuple[int, float, float]]:
-        own = self.weight if np.ndim(self.weight) else None
-        scale = (1.0 if own is not None else self.weight) / (
-            1 if self.has_shape else self.dispersion
-        )
-        return self.y, own, (DENSITIES.index(self.name), scale, self.dispersion)
+        y, own, scale = lined(self.y), None, self.weight
+        if isinstance(scale, np.ndarray) and scale.ndim:
+            own, scale = lined(scale, len(y)), 1.0
+        scale = scale if self.has_shape else scale / self.dispersion
+        return y, own, (DENSITIES.index(self.name), scale, self.dispersion)
 
     def in_dispersion(self, slope: Numeric) -> Numeric:
         """The loops give the slope in a shape, or else in the logarithm of the weight."""
@@ -41,9 +42,10 @@ class Density(NamedTuple):
 
 def terms(density: Density, eta: Array, order: int) -> list[Array]:
     """Each row's log density and its first `order` derivatives, at most four."""
-    out, (y, own, numbers) = np.empty((max(order, 3) + 1, len(eta))), density.arguments
-    kernels.loops.row_terms(y, own, lined(eta), out, *numbers)
-    return list(out[: order + 1])
+    (y, own, numbers), count = density.arguments, (2, 2, 4, 4, 5)[order]
+    lines = lined(eta.reshape(prod(eta.shape[:-1]), len(y)))
+    kernels.loops.row_terms(y, own, lines, out := np.empty((count, *lines.shape)), *numbers)
+    return list(out[: order + 1].reshape(order + 1, *eta.shape))
 
 
 class Approximation(NamedTuple):

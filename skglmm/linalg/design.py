@@ -174,6 +174,7 @@ class RandomDesign:
         self.size = self.offsets[-1]
         spans = (slice(*ends) for ends in pairwise(self.offsets))
         self._parts = [(s, (f.n_effects, f.n_levels)) for s, f in zip(spans, factors, strict=True)]
+        self._cells: dict[frozenset[int], Factor] = {}
         # One random intercept is the commonest model, and its flat vector needs no reshaping.
         self._is_plain = len(factors) == 1 and [c is None for c in factors[0].columns] == [True]
 
@@ -226,6 +227,18 @@ class RandomDesign:
             keys, index = distinct(first.codes * second.n_levels + second.codes, size)
             crossings.append(Crossing(f, g, *np.divmod(keys, second.n_levels), index))
         return crossings
+
+    def cells(self, factors: frozenset[int]) -> Factor:
+        """The rows, grouped by their levels of all these factors."""
+        if factors not in self._cells:
+            last = self.factors[max(factors)]
+            codes, count = last.codes, last.n_levels
+            if rest := factors - {max(factors)}:
+                other = self.cells(rest)
+                keys, codes = distinct(other.codes * count + codes, other.n_levels * count)
+                count = len(keys)
+            self._cells[factors] = Factor(codes, count, [None])
+        return self._cells[factors]
 
     def positions(self) -> Array:
         """For each effect of each factor, every row's place in the flat vector."""

@@ -54,7 +54,7 @@ def transposed(stack: Array) -> Array:
 def apply(stack: Array, vectors: Array) -> Array:
     """Each level's matrix times its vector; `vectors` is (..., k, level)."""
     total = stack[:, 0] * vectors[..., :1, :]
-    for a in range(1, len(stack)):
+    for a in range(1, stack.shape[1]):
         total += stack[:, a] * vectors[..., a, None, :]
     return total
 

@@ -1,17 +1,18 @@
 """Estimation methods. Each maps a `skglmm.engine.Problem` to a `skglmm.engine.Fit`."""
 
 from .._utils.base import hookimpl
+from .auto import Auto
 from .base import Method
 from .deql import DEQL
 from .eql import EQL
-from .ghq.method import GHQ
+from .ghq import GHQ
 from .la1 import LA1
 from .la2 import LA2
 from .mcem.method import MCEM
 from .pql import PQL
 from .qlpl.method import QLPL
 
-__all__ = ["DEQL", "EQL", "GHQ", "LA1", "LA2", "MCEM", "PQL", "QLPL", "Method"]
+__all__ = ["DEQL", "EQL", "GHQ", "LA1", "LA2", "MCEM", "PQL", "QLPL", "Auto", "Method"]
 
 # Pickles then name this module, and survive a move of the private ones.
 for _name in __all__:
@@ -20,4 +21,4 @@ for _name in __all__:
 
 @hookimpl
 def skglmm_methods() -> dict[str, type[Method]]:
-    return {method.name: method for method in (LA1, LA2, GHQ, PQL, QLPL, MCEM, EQL, DEQL)}
+    return {method.name: method for method in (LA1, LA2, GHQ, PQL, QLPL, MCEM, EQL, DEQL, Auto)}

@@ -10,6 +10,7 @@ from ..engine import (
     Fit,
     Objective,
     Problem,
+    are_nested,
 )
 from ..families import Family
 from ..links import Link
@@ -30,6 +31,8 @@ class Method(Component):
         Among "normal", "gamma", "beta" and "student_t".
     max_factors, max_effects : int or None
         The most grouping factors, and the most effects that vary by one.
+    max_nested_intercepts : int
+        The most grouping factors, past `max_factors`, if they are nested intercepts.
     supports_reml, supports_alpha : bool
 
     Examples
@@ -49,6 +52,7 @@ class Method(Component):
     laws: tuple[str, ...] = ("normal",)
     max_factors: int | None = None
     max_effects: int | None = None
+    max_nested_intercepts = 0
     supports_reml = False
     supports_alpha = True
 
@@ -91,11 +95,16 @@ def refusal(method: Method | type[Method], request: Request) -> str | None:
             f"cannot give slopes random_distribution={request.law.label!r}, which is for random "
             "intercepts"
         )
-    if method.max_factors is not None and len(request.factors) > method.max_factors:
-        return (
-            f"handles at most {method.max_factors} grouping factor, and the formula has "
-            f"{len(request.factors)}"
-        )
+    count, depth = len(request.factors), method.max_nested_intercepts
+    is_beyond = method.max_factors is not None and count > method.max_factors
+    if is_beyond and not (count <= depth and are_nested(request.factors)):
+        if depth:
+            kind = "nested intercepts" if count <= depth else f"at most {depth}"
+            return (
+                f"handles at most {method.max_factors} grouping factor, or up to {depth} nested "
+                f"intercepts, and the formula's {count} are not {kind}"
+            )
+        return f"handles at most {method.max_factors} grouping factor, and the formula has {count}"
     if method.max_effects is not None and widest > method.max_effects:
         return (
             f"handles at most {method.max_effects} effects for each group, and the formula has "

@@ -34,11 +34,11 @@ class DEQL(Method):
 
     def fit(self, problem: Problem) -> Fit:
         objective = self.objective(problem, {})
-        objective.require_size(self.name)
         ExtendedQuasiLikelihood(problem, double=True).require(self.name)
         start = rough_start(Laplace(problem, objective.likelihood))
         optimum = maximize(objective, replace(start, x=problem.layout.lifted(start.x)))
         fit = Fit.from_optimum(problem, optimum, is_likelihood=problem.family.has_likelihood)
+        fit.log_likelihood = objective.vetted(fit.log_likelihood, optimum)
         fit.notices += objective.notices(optimum.point)
         return fit
 

@@ -4,6 +4,7 @@ from ..engine import (
     Laplace,
     Objective,
     Problem,
+    check_laplace,
     maximize_laplace,
 )
 from .base import Method
@@ -32,7 +33,8 @@ class EQL(Method):
         likelihood = ExtendedQuasiLikelihood(problem)
         likelihood.require(self.name)
         optimum = maximize_laplace(problem, likelihood)
-        return Fit.from_optimum(problem, optimum, is_likelihood=problem.family.has_likelihood)
+        fit = Fit.from_optimum(problem, optimum, is_likelihood=problem.family.has_likelihood)
+        return check_laplace(problem, fit, likelihood, self.name)
 
     def objective(self, problem: Problem, diagnostics: dict) -> Objective:
         return Laplace(problem, ExtendedQuasiLikelihood(problem))

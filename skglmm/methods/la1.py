@@ -5,6 +5,7 @@ from ..engine import (
     Objective,
     Problem,
     RowLikelihood,
+    check_laplace,
     maximize_laplace,
 )
 from .base import Method
@@ -12,6 +13,9 @@ from .base import Method
 
 class LA1(Method):
     """The first-order Laplace approximation, as in lme4 and glmmTMB. Exact for linear models.
+
+    ``diagnostics_["approximation_error"]`` estimates its distance from exact maximum likelihood,
+    in standard errors, and an `ApproximationWarning` says when that matters.
 
     Parameters
     ----------
@@ -44,7 +48,9 @@ class LA1(Method):
 
     def fit(self, problem: Problem) -> Fit:
         problem = self._prepared(problem)
-        return Fit.from_optimum(problem, maximize_laplace(problem, RowLikelihood(problem)))
+        likelihood = RowLikelihood(problem)
+        fit = Fit.from_optimum(problem, maximize_laplace(problem, likelihood))
+        return check_laplace(problem, fit, likelihood, self.name)
 
     def objective(self, problem: Problem, diagnostics: dict) -> Objective:
         problem = self._prepared(problem)

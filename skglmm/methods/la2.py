@@ -31,7 +31,6 @@ class LA2(Method):
 
     def fit(self, problem: Problem) -> Fit:
         equations = SecondOrder(problem, joint=False)
-        equations.require_size(self.name)
         laplace = Laplace(problem)
         start = rough_start(laplace)
         root = solve_equations(equations, replace(start, x=problem.layout.lifted(start.x)))
@@ -41,6 +40,7 @@ class LA2(Method):
             point.x, point.gradient
         )
         fit = Fit.from_optimum(problem, replace(root, curvature=curvature))
+        fit.log_likelihood = equations.vetted(fit.log_likelihood, root)
         fit.notices += equations.notices(point)
         return fit
 

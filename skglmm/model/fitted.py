@@ -51,6 +51,11 @@ class Model:
         return self.settings.family
 
     @property
+    def method_label(self) -> str:
+        """The method that gave the estimates, which another may have chosen."""
+        return str(self.diagnostics.get("method", self.settings.method.label))
+
+    @property
     def link(self) -> Link:
         return self.settings.link
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._utils.base import Array
 from .._utils.suggest import listing
-from ..engine import Fit, Modes, Problem, parallel_map
+from ..engine import Factor, Fit, Modes, Problem, parallel_map
 from ..engine.posing.segments import FamilyParameter
 from ..exceptions import (
     AliasedColumnsWarning,
@@ -199,6 +199,12 @@ def _edge_notices(spec: Spec, problem: Problem, modes: list[Modes]) -> list[Warn
     ]
 
 
+def _is_pure(factor: Factor, y: Array, rows: slice) -> bool:
+    codes, a_value = factor.codes[rows], np.empty(factor.n_levels)
+    a_value[codes] = y[rows]
+    return bool((a_value[codes] == y[rows]).all())
+
+
 def _pure_group_notices(spec: Spec, problem: Problem) -> list[Warning]:
     """Groups that each lie wholly on one edge or the other push their variance without bound."""
     whole, (low, high) = problem.whole, problem.family.mean_range
@@ -210,9 +216,8 @@ def _pure_group_notices(spec: Spec, problem: Problem) -> list[Warning]:
         codes = factor.codes
         if factor.n_levels == len(codes) or factor.columns[0] is not None:
             continue
-        a_value = np.empty(factor.n_levels)
-        a_value[codes] = whole.y
-        if np.ptp(a_value) == high - low and (a_value[codes] == whole.y).all():
+        is_pure = all(_is_pure(factor, whole.y, rows) for rows in (slice(-1000, None), slice(None)))
+        if is_pure and np.ptp(whole.y) == high - low:
             notices.append(
                 SeparationWarning(
                     f"Separation by groups: the response never varies within a level of "

@@ -169,6 +169,9 @@ class _Trial:
             if getattr(self.method, limit) not in (0, 1):
                 case = simulate(self.family, self.link, 90, 8, 1, terms)
                 self._beside(case, f"It must fit {what}, or set {limit} = 1")
+        if self.method.max_nested_intercepts > 1:
+            case = simulate(self.family, self.link, 90, 8, 1, "(1 | h) + (1 | g)")
+            self._beside(case, "It must fit nested factors, or set max_nested_intercepts = 0")
 
     def check_laws(self) -> None:
         scales = _WIDE_SCALES if self.link.name in ("log", "logit", "identity") else {}

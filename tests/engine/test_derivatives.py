@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 from helpers import FAMILIES, LINKS, STRUCTURES, differences, problem_for, simulate
 
-from skglmm.engine import Laplace, RowLikelihood
+from skglmm.engine import Laplace, NestedQuadrature, Quadrature, RowLikelihood
 from skglmm.engine.laplace.restricted import RestrictedLaplace
 from skglmm.engine.laplace.second_order import SecondOrder, correction
-from skglmm.methods.ghq.quadrature import Quadrature
 
 pytestmark = pytest.mark.usefixtures("overflow_is_a_value")
 
@@ -91,6 +90,15 @@ def test_quadrature(terms, law, n_points):
     formula += " + I(x^2) + I(g %% 2)"
     problem = problem_for(formula, data, family="negative_binomial", random_distribution=law)
     check(Quadrature(problem, n_points))
+
+
+@pytest.mark.parametrize("points", [(1, 1), (2, 3), (7, 5), (3, 2, 4)], ids=str)
+@pytest.mark.parametrize("law", ["normal", "gamma"])
+def test_nested_quadrature(law, points):
+    formula, data = simulate("negative_binomial", "(1 | h) + (1 | g)", groups=18, size=3)
+    formula += " + (1 | I(h %/% 2))" * (len(points) == 3)
+    options = {"family": "negative_binomial", "random_distribution": law}
+    check(NestedQuadrature(problem_for(formula, data, 1 + data.index % 2, **options), points))
 
 
 @pytest.mark.parametrize(("terms", "law"), [("(x | g)", "normal"), ("(1 | g)", "beta")])

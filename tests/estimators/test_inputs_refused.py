@@ -150,8 +150,8 @@ for formula, method, words in [
     ("(C(f) | g)", "la1", "effects vary"),
     ("(x0 + x1 + x2 | g)", GHQ(100), "nodes"),
     ("(x0 + x1 + x2 + x3 | g)", "ghq", "at most 4"),
-    ("(1 | g) + (1 | h)", "la2", "dense block"),
-    ("(1 | g) + (1 | h)", "deql", "dense block"),
+    ("(1 | g) + (1 | I(g %% 100))", GHQ(400), "nodes"),
+    ("(1 | g) + (1 | h)", "ghq", "not nested"),
     ("(1 | g) + (1 | h)", "qlpl", "dense block"),
     ("(1 | g) + (1 | h)", LA1("exact"), "dense matrix"),
 ]:

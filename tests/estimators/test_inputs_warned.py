@@ -133,7 +133,11 @@ def test_small_binary_groups_with_a_large_variance(method):
     data = pd.DataFrame(
         {"g": g, "x": x, "y": rng.random(len(g)) < expit(x - 0.5 + rng.normal(0, sd, 200)[g])}
     )
-    model = estimator(method, family="binomial").fit(data)
+    model = estimator(method, family="binomial")
+    if method in ("la1", "eql"):
+        warned(model, data, ex.ApproximationWarning, "Use method='ghq'")
+    else:
+        model.fit(data)
     assert model.converged_
     assert model.variance_components_["estimate"][0] > 1
 

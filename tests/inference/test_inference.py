@@ -64,7 +64,7 @@ def test_residuals_and_criteria_are_r():
 )
 def test_quantile_residuals_of_new_groups_are_normal(family):
     formula, data = simulate(family, groups=1500, size=4)
-    model = GLMMRegressor(formula, family=family).fit(data[:3000])
+    model = GLMMRegressor(formula, family=family, method="auto").fit(data[:3000])
     residuals = model.residuals(data[3000::4], kind="quantile", random_state=0)
     assert stats.kstest(residuals, "norm").pvalue > 0.001
 

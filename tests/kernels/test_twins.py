@@ -1,5 +1,7 @@
 """Each compiled loop against its NumPy twin."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,11 +9,10 @@ from helpers import problem_for
 
 import skglmm
 from skglmm import kernels
-from skglmm.engine import Factor, Laplace, RowLikelihood, stacks, weighted_gram
+from skglmm.engine import Factor, Laplace, Quadrature, RowLikelihood, stacks, weighted_gram
 from skglmm.engine.laplace.likelihood import Rows
 from skglmm.engine.laplace.newton import CompiledModes
 from skglmm.kernels import blocks, indices
-from skglmm.methods.ghq.quadrature import Quadrature
 
 pytestmark = [
     pytest.mark.skipif(kernels.loops is None, reason="the kernels are not compiled"),
@@ -147,8 +148,8 @@ def test_row_terms(family, n):
     eta, y = 3 * values(rng, n), rng.uniform(0.01, 1, n)
     eta[1:7] = [0, 40, -40, 300, -300, np.nan][: max(n - 1, 0)]
     for size in (2.0, rng.uniform(1, 3, n)):
-        for order in (2, 3, 4):
-            agree(lambda s=size, o=order: likelihood.derivatives(Rows(y, s, 1.0), eta, 0.3, o))
+        for order, at in enumerate([np.array([eta, -eta]), eta[None, None], eta, eta, eta]):
+            agree(partial(likelihood.derivatives, Rows(y, size, 1.0), at, 0.3, order))
 
 
 @pytest.mark.parametrize("family", FAMILIES)

@@ -45,7 +45,7 @@ def is_supported(method, family, structure, law):
     return (
         law in LAWS[method]
         and (method in QUASI or not family.startswith("quasi"))
-        and not (method == "ghq" and structure in ("nested", "crossed"))
+        and not (method == "ghq" and structure == "crossed")
         and not (law in ("gamma", "beta") and structure == "slopes")
     )
 

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import problem_for, results, simulate
+from helpers import problem_for, quiet_fit, results, simulate
 from scipy import special, stats
 
 from skglmm import GLMMRegressor
@@ -64,7 +64,7 @@ def test_sampler_matches_quadrature(terms, groups, law, overflow_is_a_value):
 def test_it_leaves_the_laplace_start_for_the_exact_estimate(terms):
     formula, data = binary(terms=terms, groups=150, size=4, sd=2.0)
     laplace, exact, model = (
-        GLMMRegressor(formula, family="binomial", method=m, random_state=0).fit(data)
+        quiet_fit(GLMMRegressor(formula, family="binomial", method=m, random_state=0), data)
         for m in ("la1", "ghq", "mcem")
     )
     (estimates, errors), (wanted, wanted_errors) = results(model)[:, :-1], results(exact)[:, :-1]

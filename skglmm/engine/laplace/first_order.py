@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._utils.base import Array
 from ..._utils.threads import parallel_map
+from ...linalg.factorization import Leverage
 from ..posing.layout import DISPERSION
 from ..posing.problem import Problem
 from ..search.objective import Objective, Point
@@ -24,6 +25,7 @@ from .prior import Prior
 from .quasi import default_likelihood
 
 _FEW_COEFFICIENTS = 3  # for which differences cost less than a closed form and its check
+_MOST_KEPT_ROWS = 500_000
 _WIDEST_POSTERIOR = 2.5  # the mean conditional variance of a row's linear predictor
 
 
@@ -103,16 +105,17 @@ class Laplace(Objective):
         value = modes.h + modes.decrement / 2 - modes.factor.log_det() / 2 + pull.correction
         return value, total_gradient(modes, modes.leverage, pull)
 
-    def follow_modes(self, modes: Modes, blocks: Array, force: Array) -> tuple[float, Array]:
-        """For one grouping factor, the gradient of -½ tr(K D) + force·û, with K and force fixed.
+    def follow_modes(
+        self, modes: Modes, blocks: Array | Leverage, force: Array
+    ) -> tuple[float, Array]:
+        """The gradient of -½ tr(K D) + force·û, with K and force fixed.
 
-        K has these `blocks` by (effect, effect, level). The first result is the change in that
-        function over the Newton step that remains.
+        For one grouping factor, K has these `blocks` by (effect, effect, level). The first result
+        is the change in that function over the Newton step that remains.
         """
-        leverage = modes.factor.leverage_of(blocks)
-        score = modes.block.design.scale(modes.setting.roots, modes.level_scores, transpose=True)
+        leverage = blocks if isinstance(blocks, Leverage) else modes.factor.leverage_of(blocks)
         # The adjoint adds h's own score, as the last step.
-        pull = pull_on_modes(modes, leverage, force - (score + modes.prior[1]))
+        pull = pull_on_modes(modes, leverage, force - modes.score)
         return pull.correction, total_gradient(modes, leverage, pull, include_h=False)
 
     def evaluate(self, x: Array, near: Point | None = None, slack: float = 0.0) -> Point:
@@ -149,8 +152,11 @@ class Laplace(Objective):
         """The block for β in closed form; a NaN on its diagonal asks for differences there."""
 
         def block_part(modes: Modes) -> Array:
-            modes = modes.lent()
+            # What this works out serves the predictions next, unless it is too large to keep.
+            modes = modes.lent() if len(self.problem.whole.y) > _MOST_KEPT_ROWS else modes
             rows = self.likelihood.derivatives(modes.block, modes.eta, modes.setting.dispersion, 4)
+            if modes.setting.order < 4:
+                modes.rows = rows[: modes.setting.order + 1]
             return laplace_fixed_hessian(modes, rows)
 
         problem = self.problem

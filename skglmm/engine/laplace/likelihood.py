@@ -92,7 +92,7 @@ class RowLikelihood:
 
         `eta` may have leading axes. Treat the arrays as read-only: some may be the same.
         """
-        if eta.shape == rows.y.shape and 1 < order < 5 and eta.ndim == 1:
+        if order < 5 and eta.shape[-1:] == rows.y.shape:
             density = self.compiled_density(rows, dispersion)
             if density is not None:
                 return loops.terms(density, eta, order)

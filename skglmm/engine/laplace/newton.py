@@ -30,7 +30,7 @@ class CompiledModes(Modes):
         self.noise = rounding_noise(found.fit, len(block.y), found.rounding)
 
     def lent(self) -> Modes:
-        return Modes(self.block, self.setting, self.u)
+        return self if "rows" in vars(self) else Modes(self.block, self.setting, self.u)
 
 
 def _compiled_modes(

@@ -5,7 +5,7 @@ With C = A D⁻¹ A' and l3, l4 each row's third and fourth derivatives,
     ε = ⅛ Σ l4ᵢ Cᵢᵢ² + ⅛ Σ l3ᵢ Cᵢᵢ Cᵢⱼ Cⱼⱼ l3ⱼ + (1/12) Σ l3ᵢ l3ⱼ Cᵢⱼ³.
 
 Both forms below write Cᵢⱼ = aᵢ·aⱼ with whitened rows a. A non-normal law adds a row for each
-effect.
+effect. Where the dense form would cost too much, `local` takes over.
 """
 
 from collections.abc import Iterator
@@ -13,22 +13,24 @@ from typing import Any
 
 import numpy as np
 
-from ..._utils import limits
 from ..._utils.base import Array
+from ..._utils.threads import parallel_map
 from ...exceptions import ApproximationWarning
 from ...linalg import stacks
 from ...linalg.batches import Members
 from ...linalg.design import Factor, RandomDesign, ranks_within
 from ..posing.problem import Problem
-from ..search.objective import Objective, Point
+from ..search.objective import Objective, Optimum, Point
 from ..search.steps import HIGHEST_SCALE
 from .first_order import Laplace
 from .likelihood import RowLikelihood
+from .local import local_correction
 from .modes import Modes
 from .prior import Prior
 
 _MOST_TENSOR_EFFECTS = 5
 _SLAB_CELLS = 2**20
+_MOST_DENSE_OPERATIONS = 3e8
 
 
 class _LevelForm:
@@ -176,7 +178,17 @@ def correction(modes: Modes, with_force: bool = False, dense: bool = False) -> t
     return total, force
 
 
-def _vanishes(problem: Problem) -> bool:
+def _is_affordable(design: RandomDesign) -> bool:
+    """Whether `correction` can sum over all pairs of connected rows."""
+    if has_level_form(design):
+        return True
+    rows, effects = (
+        np.bincount(own.codes) for own in (design.row_components, design.effect_components)
+    )
+    return bool((rows + effects) ** 2.0 @ effects <= _MOST_DENSE_OPERATIONS)
+
+
+def is_quadratic(problem: Problem) -> bool:
     """Whether ε is zero, as it is when h is quadratic in the effects."""
     return problem.family.is_linear(problem.link) and all(
         law.name == "normal" for law in problem.laws
@@ -207,21 +219,14 @@ class SecondOrder(Laplace):
     ) -> None:
         super().__init__(problem, likelihood, prior)
         self._joint = joint
-        self._is_zero = _vanishes(problem) or not problem.whole.factors
+        self._is_zero = is_quadratic(problem) or not problem.whole.factors
+        self._is_local = not (self._is_zero or _is_affordable(problem.whole.design))
 
     def require_size(self, method: str) -> None:
-        """Raise a ValueError in that method's name if a dense block is past the limits."""
-        design = self.problem.whole.design
-        if self._is_zero or has_level_form(design):
-            return
-        rows = np.bincount(design.row_components.codes).max()
-        effects = np.bincount(design.effect_components.codes).max()
-        if rows > limits.LA2_BLOCK_ROWS or effects > limits.LA2_BLOCK_EFFECTS:
-            raise ValueError(
-                f"method={method!r} needs a dense block over {rows:,} connected rows and "
-                f"{effects:,} effects; the limits are {limits.LA2_BLOCK_ROWS:,} and "
-                f"{limits.LA2_BLOCK_EFFECTS:,}. Use method='la1', or one grouping factor."
-            )
+        """Does nothing: every size is accepted."""
+
+    def _correction(self, modes: Modes) -> float:
+        return local_correction(modes) if self._is_local else correction(modes)[0]
 
     def notices(self, point: Point) -> list[Warning]:
         """A warning if the effects are too loosely determined for the expansion to be trusted."""
@@ -239,6 +244,8 @@ class SecondOrder(Laplace):
         value, gradient = super().block_terms(modes)
         if self._is_zero:
             return value, gradient
+        if self._is_local:
+            return value + local_correction(modes), gradient
         epsilon, force = correction(modes, self._joint)
         if self._joint:
             on_rows, on_effects = np.split(force, [len(modes.eta)])
@@ -253,19 +260,28 @@ class SecondOrder(Laplace):
         point = super().evaluate(x, near)
         if self._is_zero or not point.is_finite:
             return point
-        # Central differences in the few scales. Predicted modes are enough, since their error
-        # is the same on both sides.
-        for index in range(self.problem.layout.n_fixed, len(x)):
-            step = np.zeros(len(x))
-            step[index] = 1e-4 * self.problem.layout.sizes(x)[index]
-            sides = [
-                self.at_modes(x + s, point, np.inf, lambda m: correction(m)[0])
-                for s in (step, -step)
-            ]
-            if sides[0] is None or sides[1] is None:
-                return Point.infeasible(x)
-            point.gradient[index] += (sum(sides[0][1]) - sum(sides[1][1])) / (2 * step[index])
-        return point
+        layout = self.problem.layout
+
+        # Predicted modes are enough, since their error is the same on both sides.
+        def slope(index: int) -> float:
+            step = np.where(np.arange(len(x)) == index, 1e-4 * layout.sizes(x), 0.0)
+            above, below = (
+                self.at_modes(x + s, point, np.inf, self._correction) for s in (step, -step)
+            )
+            if above is None or below is None:
+                return np.nan
+            return (sum(above[1]) - sum(below[1])) / (2 * step[index])
+
+        first = 0 if self._is_local and self._joint else layout.n_fixed
+        each = parallel_map if super().differences_in_threads() else map
+        point.gradient[first:] += [*each(slope, range(first, len(x)))]
+        return point if point.is_finite else Point.infeasible(x)
+
+    def vetted(self, value: float, optimum: Optimum) -> float:
+        """A fit's log-likelihood; NaN where the expansion has broken down, and it is none."""
+        is_impossible = self.problem.family.discrete and value > 0
+        has_left = not optimum.converged and self.is_unreliable(optimum.point)
+        return np.nan if not self._is_zero and (is_impossible or has_left) else value
 
     def hessian(self, point: Point, guess: Array) -> Array:
         return (

@@ -32,7 +32,7 @@ class Problem:
         The same rows in independent, cache-sized pieces.
     start : ndarray
         Starting parameters: the previous fit's under ``warm_start``.
-    reml, alpha, max_iter, tol
+    reml, alpha, max_iter, tol, verbose
         As given to the estimator.
     rng : numpy.random.Generator
         Seeded by the estimator's ``random_state``.
@@ -66,6 +66,7 @@ class Problem:
     tol: float = 1e-8
     rng: np.random.Generator = field(default_factory=np.random.default_rng)
     previous: dict[str, Any] | None = None
+    verbose: int = field(default=0, kw_only=True)
     total_weight: float = field(kw_only=True)
     # The rest serves the engine itself.
     spare_starts: list[Array] = field(kw_only=True)

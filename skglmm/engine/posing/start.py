@@ -72,7 +72,7 @@ class Start:
         if block.factors and not self._absorbed and not np.ndim(block.weight):
             # The level of the typical group, not of the typical row: one group may hold most rows.
             factor = block.factors[0]
-            shift = np.mean(factor.sum(residuals) / np.bincount(factor.codes))
+            shift = np.mean(factor.sum(residuals) / np.diff(factor.edges))
             fixed = fixed + shift * self._flat
         candidates, self.residuals = [fixed], residuals
         if not family.is_linear(link):

@@ -20,6 +20,7 @@ _UNRESOLVED_GAIN = 1e-5  # a gain that may be left when rounding stops the line 
 # Beyond this the Laplace approximation for binary data can run far from the true optimum.
 _TRUSTED_BINARY_SCALE = 2.0
 _FAST = 0.2  # a gain that falls to this share at each step needs no better curvature
+_MANY_ROWS = 20_000
 _PATIENCE = 15  # iterations before the observed Hessian takes over from the information
 
 
@@ -87,7 +88,9 @@ def maximize(
             step, gain = _newton(curvature, point, free & problem.layout.interior(point.x))
             moved = _leave_saddle(objective, point, curvature)
             if moved is None and gain < 10 * tol:
-                if gain > 1e-15 * problem.total_weight:
+                # On few rows, one more step makes equivalent fits agree to many digits.
+                n = problem.total_weight
+                if gain > (1e-15 * n if n < _MANY_ROWS else tol):
                     point = _search(objective, point, step, gain, 0.0, tries=1) or point
                 problem.report(point.x, objective=point.value, gain=gain)
                 return Optimum(point, curvature, True)

@@ -8,17 +8,19 @@
 #define EACH(c) for (Index c = 0; c < k; c++)
 #define FLAT(lanes) ((double *)(lanes))
 
+/* `out` is by (derivative, line of eta, row), with two, four or five derivatives. */
 VECTORISED double row_terms(const Array *arrays, const double *numbers)
 {
-    const double *y = arrays[0].data, *own = arrays[1].data, *eta = arrays[2].data;
-    Array out = arrays[3];
+    const double *y = arrays[0].data, *own = arrays[1].data;
+    Array eta = arrays[2], out = arrays[3];
+    TermFiller *fill = out.shape[0] == 2 ? fill_terms_0_1 : out.shape[0] == 4 ? fill_terms_0_3 : fill_terms_0_4;
     double weight[CHUNK];
     for (Index top = 0; top < out.shape[2]; top += CHUNK) {
         Index n = out.shape[2] - top < CHUNK ? out.shape[2] - top : CHUNK;
         for (Index i = 0; i < n; i++) weight[i] = own ? numbers[1] * own[top + i] : numbers[1];
-        (out.shape[1] == 5 ? fill_terms_0_4 : fill_terms_0_3)(
-            (int)numbers[0], y + top, weight, eta + top, numbers[2], n, line(out, 0, 0) + top,
-            out.stride[1]);
+        for (Index m = 0; m < out.shape[1]; m++)
+            fill((int)numbers[0], y + top, weight, line(eta, 0, m) + top, numbers[2], n,
+                 line(out, 0, m) + top, out.stride[0]);
     }
     return 0;
 }

@@ -9,7 +9,7 @@ from ...engine import (
 )
 from .target import Target
 
-_PROPOSAL_DF = 6.0
+_PROPOSAL_DF = 6  # even
 
 
 class _TermProposal:
@@ -29,7 +29,7 @@ class Chains:
     """Independent chains, carried from one target to the next."""
 
     def __init__(self, target: Target, count: int, rng: np.random.Generator) -> None:
-        self._rng, self._target = rng, target
+        self._rng, self._target, self._sweeps = rng, target, 0
         self.u = target.modes.u + target.gaussian_noise(count, rng)
         self._reach = np.full(target.block.design.row_components.n_levels, 0.7)
         self.retarget(target)
@@ -55,7 +55,8 @@ class Chains:
             zip(self._proposals, mixture.by_term(self.u), mixture.by_term(precision), strict=True)
         )
         accepted = [self._update_term(*term) for term in terms]
-        if len(terms) > 1:
+        self._sweeps += 1
+        if len(terms) > 1 and (adapt or self._sweeps % 2):  # it costs as much as the rest
             self._update_jointly(precision, adapt)
         if mixture.is_shared:
             for law, term in zip(mixture.laws, terms, strict=True):
@@ -79,7 +80,8 @@ class Chains:
         current, stiffness = stacks.apply(to_axes, u), proposal.curvatures + precision
         centre = (stacks.apply(to_axes, score) + proposal.curvatures * current) / stiffness
         noise = rng.standard_normal(u.shape)
-        noise *= np.sqrt(_PROPOSAL_DF / rng.chisquare(_PROPOSAL_DF, u[:, :1].shape))
+        uniforms = 1 - rng.random((_PROPOSAL_DF // 2, *u[:, :1].shape))
+        noise *= np.sqrt(_PROPOSAL_DF / (1e-300 - 2 * np.log(uniforms.prod(0))))  # a quick χ²
         new = stacks.apply(proposal.axes, centre + noise / np.sqrt(stiffness))
         eta = self._eta + factor.dot(root @ (new - u))
         log_rows = target.log_rows(eta)

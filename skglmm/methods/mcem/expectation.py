@@ -1,20 +1,25 @@
 """The E-step: averages over draws, Louis's information, and their Monte Carlo error."""
 
-from typing import NamedTuple
+from collections import deque
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._utils.base import Array
 from ...engine import (
+    Progress,
     parallel_map,
 )
 from .chains import Chains
 from .target import Target
 
 _TEAMS = 2  # sets of chains, each with its own generator, that threads can run side by side
-_TEAM_CELLS = 2**14
+_TEAM_CELLS = 2**15
 _KEPT_CELLS = 2**22
 _KEPT_PER_CHAIN = 100
+_TRANSPORT_DRAWS = 96
+_MANY_ROWS = 20_000
+_HESSIAN_CELLS = 500_000  # rows times draws that are enough, however few the draws
 _STRETCH_CELLS = 2**21  # work between chances for an interrupt
 
 
@@ -23,6 +28,7 @@ class Expectation(NamedTuple):
     score: Array
     score_noise: Array  # the Monte Carlo covariance of `score`
     information: Array  # Louis's: complete less missing
+    missing: Array
     acceptance: float
     draws: Array  # (chain, draw, effect), thinned
     size: int
@@ -37,13 +43,19 @@ class Sampler:
         self._stretch = max(1, _STRETCH_CELLS // (per_team * n))
         self._settling = 3 if len(target.problem.laws) == 1 and not target.mixture.laws else 8
         self._burn_in = 3 * self._settling
+        if self._settling == 3 and n > _MANY_ROWS:  # each sweep forgets nearly everything
+            self._burn_in, self._settling = 5, 2
 
-    def expect(self, target: Target, size: int) -> Expectation:
+    def expect(self, target: Target, size: int, fits_transport: bool = False) -> Expectation:
         for team in self._teams:
             team.retarget(target)
-        for _ in range(self._burn_in):
+        states: deque[Array] = deque(maxlen=-(-_TRANSPORT_DRAWS // self._n_chains))
+        for _ in range(max(self._burn_in, (states.maxlen or 0) * fits_transport)):
             parallel_map(lambda team: team.sweep(adapt=True), self._teams)
+            states.append(np.vstack([team.u for team in self._teams]))
         self._burn_in = self._settling
+        if fits_transport:
+            target.fit_transport(np.vstack(states))
         sweeps = -(-size // self._n_chains)
         room = _KEPT_CELLS // (self._n_chains * target.block.design.size)
         thinning = -(-sweeps // int(np.clip(room, 1, _KEPT_PER_CHAIN)))
@@ -57,12 +69,13 @@ class Sampler:
                 records.append((accepted, *target.scores(team.u), kept))
             return records
 
-        records = []
-        for start in range(0, sweeps, self._stretch):
-            span = range(start, min(start + self._stretch, sweeps))
-            records += list(
-                zip(*parallel_map(run, [(team, span) for team in self._teams]), strict=True)
-            )
+        records: list[Any] = []
+        with Progress("draws", sweeps * self._n_chains, target.problem.verbose) as bar:
+            for start in range(0, sweeps, self._stretch):
+                span = range(start, min(start + self._stretch, sweeps))
+                done = parallel_map(run, [(team, span) for team in self._teams])
+                records += zip(*done, strict=True)
+                bar.advance(len(span) * self._n_chains)
         scores = np.array([np.vstack([team[2] for team in sweep]) for sweep in records])
         kept = [[team[3] for team in sweep if team[3] is not None] for sweep in records]
         draws = np.stack([np.vstack(teams) for teams in kept if teams], axis=1)
@@ -77,6 +90,7 @@ class Sampler:
             score=scores.mean((0, 1)),
             score_noise=noise,
             information=complete - missing,
+            missing=missing,
             acceptance=acceptance,
             draws=draws,
             size=sweeps * self._n_chains,
@@ -85,9 +99,7 @@ class Sampler:
 
 def _complete_information(target: Target, draws: Array, sweeps: int) -> Array:
     """Minus the Hessian of Q, by differences of the score on enough of the draws."""
-    problem, x = target.problem, target.x
-    wanted = max(1, sweeps // len(x))
-    steps = 1e-5 * problem.layout.sizes(x)
+    wanted, steps = max(1, sweeps // len(target.x)), target.difference_steps
 
     def at(u: Array) -> Array:
         base = target.scores(u)[1].mean(0)
@@ -97,5 +109,8 @@ def _complete_information(target: Target, draws: Array, sweeps: int) -> Array:
         )
 
     chosen = draws[:, :: max(1, draws.shape[1] // wanted)]
-    matrix = np.mean(parallel_map(at, list(chosen.swapaxes(0, 1))), axis=0)
+    batches = list(chosen.swapaxes(0, 1))
+    if wanted == 1 and (count := max(1, _HESSIAN_CELLS // len(target.block.y))) < len(draws) / 2:
+        batches = [draws[:count, -1], draws[-count:, -1]]
+    matrix = np.mean(parallel_map(at, batches), axis=0)
     return (matrix + matrix.T) / 2

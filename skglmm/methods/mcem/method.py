@@ -22,6 +22,8 @@ from .schedule import Schedule, newton_step
 from .target import Target
 
 _KEPT_DRAWS = 1000
+_FEW_ROWS, _LEAST_DRAWS = 10_000, 32
+_MUCH_MISSING = 0.7
 
 
 class MCEM(Method):
@@ -35,7 +37,7 @@ class MCEM(Method):
     Parameters
     ----------
     n_samples : int, default=500
-        Draws in the first iteration.
+        Draws in the first iteration. Past 10,000 rows it takes fewer, in proportion.
     max_samples : int, default=200000
         The most draws in one iteration.
     mc_tol : float, default=0.02
@@ -80,12 +82,15 @@ class MCEM(Method):
             return Fit.from_optimum(problem, maximize(Laplace(problem)))
         problem = problem.as_one_block()
         target = Target(problem, problem.layout.lifted(self._start(problem)))
-        first = max(self.n_samples, (problem.previous or {}).get("sample_size", 0))
-        sampler = Sampler(target, problem.rng)
-        schedule = Schedule(first, self.max_samples, self.mc_tol)
+        n = len(problem.whole.y)
+        first = min(self.n_samples, max(self.n_samples * _FEW_ROWS // n, _LEAST_DRAWS))
+        first = max(first, (problem.previous or {}).get("sample_size", 0))
+        sampler, is_far_from_normal = Sampler(target, problem.rng), False
+        schedule = Schedule(first, self.max_samples, self.mc_tol, n)
         for _ in range(problem.max_iter):
-            expectation = sampler.expect(target, schedule.size)
+            expectation = sampler.expect(target, schedule.size, is_far_from_normal)
             step = newton_step(target, expectation)
+            is_far_from_normal |= step.missing > _MUCH_MISSING
             drawn_from, target = target, _moved(target, step.change)
             stopped = problem.report(
                 target.x,

@@ -13,6 +13,7 @@ from .expectation import Expectation
 from .target import Target
 
 _LEAST_FINAL_SAMPLE = 2000
+_CHEAP_CELLS = 1e7  # rows times draws
 _SHORT_STEP = 0.1  # in standard errors: the last Newton step is then exact enough
 _MOST_PRECISE_ITERATIONS = 25
 
@@ -22,6 +23,7 @@ class Step(NamedTuple):
     length: float  # the largest entry of the full Newton step, in standard errors
     noise: float  # the largest Monte Carlo error, in standard errors
     is_concave: bool
+    missing: float  # the most missing information on an estimate, over what is observed
 
 
 def newton_step(target: Target, expectation: Expectation) -> Step:
@@ -35,17 +37,19 @@ def newton_step(target: Target, expectation: Expectation) -> Step:
         1.0, length / 10, 2 * (np.abs(change) / target.problem.layout.reach(target.x)).max()
     )
     is_concave = not lapack.dpotrf(expectation.information)[1]
-    return Step(change, length, float((noise / errors).max()), is_concave)
+    missing = ((covariance @ expectation.missing @ covariance).diagonal() / errors**2).max()
+    return Step(change, length, float((noise / errors).max()), is_concave, float(missing))
 
 
 class Schedule:
-    def __init__(self, first: int, most: int, tolerance: float) -> None:
+    def __init__(self, first: int, most: int, tolerance: float, n_rows: int) -> None:
+        self._cheap = _CHEAP_CELLS / n_rows
         self.size, self._most, self._tolerance = min(first, most), most, tolerance
         self._calm = self._precise = self._out_of_reach = 0
 
     def advance(self, step: Step) -> str | None:
         """None to go on with the new `size`; else "" if converged, or why not."""
-        if step.noise > self._tolerance or self.size < min(_LEAST_FINAL_SAMPLE, self._most):
+        if step.noise > self._tolerance or self.size < min(self._least(step), self._most):
             self._calm = 0
             return self._grow(step)
         self._precise += 1
@@ -60,8 +64,12 @@ class Schedule:
             "alpha above 0."
         )
 
+    def _least(self, step: Step) -> int:
+        """The final sample that gets the missing information to 1% of the observed, or is cheap."""
+        return int(min(_LEAST_FINAL_SAMPLE, max(2e4 * step.missing**2, self._cheap)))
+
     def _grow(self, step: Step) -> str | None:
-        wanted = max(1.3 * self.size * (step.noise / self._tolerance) ** 2, _LEAST_FINAL_SAMPLE)
+        wanted = max(1.4 * self.size * (step.noise / self._tolerance) ** 2, self._least(step))
         is_hopeless = self.size >= 10 * _LEAST_FINAL_SAMPLE and wanted > 10 * self._most
         self._out_of_reach += is_hopeless or self.size == self._most
         if self._out_of_reach == 3:
@@ -71,5 +79,5 @@ class Schedule:
                 "or mc_tol, and continue with warm_start=True."
             )
         if step.length < max(1.0, 4 * step.noise) and not is_hopeless:
-            self.size = min(int(np.clip(wanted, 1.1 * self.size, 5 * self.size)), self._most)
+            self.size = min(int(np.clip(wanted, 1.1 * self.size, 10 * self.size)), self._most)
         return None

@@ -16,6 +16,7 @@ from ...engine import (
     Prior,
     Problem,
     RowLikelihood,
+    parallel_map,
 )
 
 if TYPE_CHECKING:
@@ -77,6 +78,7 @@ class Target:
     The missing data of the EM algorithm are the effects *relative to* their Laplace
     approximation, whose centre and spread follow the parameters to first order. Little
     information is then missing, so the Monte Carlo error is small and the steps are long.
+    Where that approximation is poor, `fit_transport` learns how to follow from draws.
     """
 
     def __init__(self, problem: Problem, x: Array, near: "Target | None" = None) -> None:
@@ -144,6 +146,50 @@ class Target:
             ) / step
         return self.modes.sensitivity(), stretch
 
+    def fit_transport(self, u: Array) -> None:
+        """Replace `transport` by what leaves the least noise in the scores of these draws.
+
+        By Stein's identity that is Laplace's formula, with posterior means for values at the mode.
+        Any transport gives the right expectation.
+        """
+        design, roots, steps = self.block.design, self.modes.setting.roots, self.difference_steps
+        eta, force = self._force(self.x, u)
+        weights = -self.likelihood.derivatives(self.block, eta, self.modes.setting.dispersion, 2)[2]
+        weights, precision = np.maximum(weights, 0), self.mixture.precision(u)
+        loadings = (
+            root.T @ factor.values() for root, factor in zip(roots, design.factors, strict=True)
+        )
+        pairs = zip(design.factors, loadings, strict=True)
+        sums = [factor.sum(weights[:, None] * a**2) for factor, a in pairs]
+        curvature = precision + design.join(sums, (len(u),))
+        deviation = u - (centre := (curvature * u).sum(0) / curvature.sum(0))
+
+        def slopes(step: Array) -> tuple[Array, Array]:
+            change = (self._force(self.x + step, u)[1] - force) / step.sum()
+            return change.mean(0), (change * deviation).mean(0)
+
+        level, tilt = map(np.array, zip(*parallel_map(slopes, list(np.diag(steps))), strict=True))
+        shift = self.block.solver.factor(roots, weights.mean(0), precision.mean(0)).solve(level)
+        stretch = tilt / ((curvature * deviation**2).mean(0) + 1)
+        if np.isfinite(shift.sum() + stretch.sum()):
+            self.transport = shift + stretch * (self.modes.u - centre), stretch
+
+    @property
+    def difference_steps(self) -> Array:
+        return 1e-5 * self.problem.layout.sizes(self.x)
+
+    def _predictor(self, x: Array, u: Array) -> Array:
+        design, layout = self.block.design, self.problem.layout
+        eta = design.dot(design.scale(layout.roots(x), u))
+        eta += self.block.fixed_predictor(layout.fixed(x))
+        return eta
+
+    def _force(self, x: Array, u: Array) -> tuple[Array, Array]:
+        """The predictor, and the slope of the rows' log densities in u."""
+        design, layout, eta = self.block.design, self.problem.layout, self._predictor(x, u)
+        score = self.likelihood.derivatives(self.block, eta, layout.dispersion(x), 1)[1]
+        return eta, design.scale(layout.roots(x), design.transposed_dot(score), transpose=True)
+
     def scores(self, u: Array, change: Array | None = None) -> tuple[Array, Array]:
         """Each draw's complete-data log-likelihood and score, at x or at x + change."""
         block, design, layout = self.block, self.block.design, self.problem.layout
@@ -152,7 +198,7 @@ class Target:
             x, deviation = x + change, deviation * np.exp(change @ stretch)
             u = self.modes.u + change @ shift + deviation
         roots, dispersion = layout.roots(x), layout.dispersion(x)
-        eta = design.dot(design.scale(roots, u)) + block.fixed_predictor(layout.fixed(x))
+        eta = self._predictor(x, u)
         value, score = self.likelihood.derivatives(block, eta, dispersion, 1)
         constant, constant_slope = self.likelihood.constant(dispersion)
         level_scores = design.transposed_dot(score)

@@ -17,6 +17,11 @@ from .marginal import has_one_effect
 from .pseudo import PseudoLikelihood
 from .sandwich import sandwich
 
+_SHORT_INTERVALS = (
+    "Under the log link QL/PL's Wald intervals for variances are too short: at 95% they covered 79 "
+    "to 88% in simulation. Those of method='auto' hold their level; it needs a family with a "
+    "likelihood, such as 'negative_binomial' for over-dispersed counts."
+)
 _NO_DISPERSION = (
     "Its equation for the dispersion has no positive root, so these are only its starting values. "
     "Try method='pql' or method='eql'."
@@ -64,7 +69,10 @@ class QLPL(Method):
             point = equations.evaluate(start)
             root = Optimum(point, equations.information(point), False, _NO_DISPERSION)
         covariance = sandwich(equations, root)
-        return Fit(root.point.x, covariance, converged=root.converged, advice=root.advice)
+        fit = Fit(root.point.x, covariance, converged=root.converged, advice=root.advice)
+        if problem.whole.factors and problem.link.name == "log":
+            fit.diagnostics["note"] = _SHORT_INTERVALS
+        return fit
 
 
 def _loses_scale(problem: Problem, start: Array, end: Array) -> bool:

@@ -1,26 +1,24 @@
 """Adaptive Gauss-Hermite quadrature over the effects of one grouping factor."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import reduce
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.special import roots_hermitenorm
 
 from ..._utils.base import Array
-from ...engine import (
-    Factor,
-    Laplace,
-    Modes,
-    Point,
-    Problem,
-    SecondOrder,
-    parallel_map,
-    stacks,
-    weighted_gram,
-)
+from ..._utils.threads import parallel_map
+from ...linalg import stacks
+from ...linalg.design import Factor, weighted_gram
+from ..laplace.likelihood import NodeSums, RowLikelihood
+from ..laplace.modes import Modes
+from ..posing.problem import Problem
+from ..search.objective import Point
+from .base import AboutModes, hermite_rule
 
 _SLAB_CELLS = 2**16
+_SHARES = 4  # of the slabs, for threads
 
 
 class _Slab(NamedTuple):
@@ -29,7 +27,11 @@ class _Slab(NamedTuple):
     nodes: Array  # (node, effect)
     u: Array  # (node, effect, level)
     prior_score: Array
-    sums: Any  # of `RowLikelihood.integrate`; its mass is relative to the integrand at the mode
+    sums: NodeSums  # its mass is relative to the integrand at the mode
+
+
+def _added(a: list[Array], b: list[Array]) -> list[Array]:
+    return [one + other for one, other in zip(a, b, strict=True)]
 
 
 def _loadings(modes: Modes) -> Array:
@@ -38,32 +40,39 @@ def _loadings(modes: Modes) -> Array:
     return modes.spread(whitener.reshape(len(whitener), -1))
 
 
-class Quadrature(Laplace):
-    """The log-likelihood on nodes û + Rz, where RR' = D⁻¹.
+class Quadrature(AboutModes):
+    """The log-likelihood of one grouping factor, on a grid of `n_points` for each effect.
 
-    The gradient is exact for any number of points, since it follows û and R as they move.
+    Examples
+    --------
+    >>> from skglmm.testing import make_problem
+    >>> problem = make_problem()
+    >>> Quadrature(problem, 5).evaluate(problem.start).is_finite
+    True
     """
 
-    largest_scale = SecondOrder.largest_scale
-
-    def __init__(self, problem: Problem, n_points: int) -> None:
-        super().__init__(problem)
+    def __init__(
+        self, problem: Problem, n_points: int, likelihood: RowLikelihood | None = None
+    ) -> None:
+        super().__init__(problem, likelihood)
         self._is_trivial = not problem.whole.factors
         k = 1 if self._is_trivial else problem.whole.factors[0].n_effects
-        points, weights = roots_hermitenorm(n_points)
+        points, log_weights = hermite_rule(n_points)
         grid = np.indices([n_points] * k).reshape(k, -1).T
         self._masses: WeakKeyDictionary[Modes, Array] = WeakKeyDictionary()
         self._nodes = points[grid]
-        self._log_weights = (np.log(weights / weights.sum()) + points**2 / 2)[grid].sum(1)
+        self._log_weights = log_weights[grid].sum(1)
 
-    def _slabs(self, modes: Modes) -> Iterator[_Slab]:
+    def _over_slabs(self, modes: Modes, work: Callable[[_Slab], list[Array]]) -> list[Array]:
+        """The sums over all nodes of what `work` makes of them."""
         block, setting, design = modes.block, modes.setting, modes.block.design
         factor, (centre,) = block.factors[0], design.split(modes.u)
         peak = factor.sum(modes.rows[0]) + design.split(modes.prior[0])[0].sum(0)
         spread, loadings = modes.factor.whitener, _loadings(modes)  # R' by level
         is_compiled = self.likelihood.compiled_density(block, setting.dispersion) is not None
         height = max(1, _SLAB_CELLS // (centre.size if is_compiled else len(block.y)))
-        for start in range(0, len(self._nodes), height):
+
+        def slab(start: int) -> _Slab:
             nodes, span = self._nodes[start : start + height], slice(start, start + height)
             u = centre + (nodes @ spread.reshape(len(spread), -1)).reshape(-1, *centre.shape)
             prior = setting.prior.derivatives(design, setting.roots, u.reshape(len(u), -1), 1)
@@ -79,15 +88,19 @@ class Quadrature(Laplace):
             score = prior[1].reshape(u.shape)
             if not sums.mass.min() > 0:
                 score = np.where(sums.mass[:, None] > 0, score, 0.0)
-            yield _Slab(nodes, u, score, sums)
+            return _Slab(nodes, u, score, sums)
 
-    def group_values(self, near: Point) -> Array:
-        """Each group's log-likelihood, less its Laplace approximation."""
+        def add_up(starts: range) -> list[Array]:
+            return reduce(_added, (work(slab(start)) for start in starts))
 
-        def log_mass(modes: Modes) -> Array:
-            return np.log(sum(slab.sums.mass.sum(0) for slab in self._slabs(modes)))
+        starts = range(0, len(self._nodes), height)
+        shares = [starts[first::_SHARES] for first in range(min(_SHARES, len(starts)))]
+        return reduce(_added, parallel_map(add_up, shares))
 
-        return np.concatenate(parallel_map(log_mass, self.modes(near.x, near)))
+    def log_masses(self, modes: Modes) -> Array:
+        if (total := self._masses.get(modes)) is None:
+            (total,) = self._over_slabs(modes, lambda slab: [slab.sums.mass.sum(0)])
+        return np.log(total)
 
     def block_terms(self, modes: Modes) -> tuple[float, Array]:
         if self._is_trivial:
@@ -95,22 +108,20 @@ class Quadrature(Laplace):
         block, setting, layout = modes.block, modes.setting, self.problem.layout
         factor, (root,) = block.factors[0], setting.roots
         k, q = factor.n_effects, factor.n_levels
-        total, residual = np.zeros(q), np.zeros(len(block.y))
-        in_family = {parameter.name: np.zeros(q) for parameter, _ in layout.family_parameters}
-        force, twist, in_root = np.zeros((k, q)), np.zeros((k, k, q)), np.zeros((k, k, q))
-        for nodes, u, prior_score, (mass, sums, own_residual, slopes) in self._slabs(modes):
-            total += mass.sum(0)
-            residual += own_residual
-            in_root += np.einsum("maq,mbq->abq", sums, u)
-            score = root.T @ sums if k > 1 else root * sums
-            score += prior_score * mass[:, None]
-            force += score.sum(0)
-            twist += (nodes.T @ score.reshape(len(nodes), -1)).reshape(twist.shape)
+
+        def moments(slab: _Slab) -> list[Array]:
+            nodes, u, prior_score, (mass, sums, residual, slopes) = slab
+            in_root = np.einsum("maq,mbq->abq", sums, u)
             if not setting.prior.is_normal:
                 slope = setting.prior.scale_slopes(block.design, setting.roots, u[:, 0])[0]
                 in_root[0, 0] += np.where(mass > 0, slope * mass, 0.0).sum(0)
-            for name, slope in slopes.items():
-                in_family[name] += slope
+            score = root.T @ sums if k > 1 else root * sums
+            score += prior_score * mass[:, None]
+            twist = (nodes.T @ score.reshape(len(nodes), -1)).reshape(k, k, q)
+            return [mass.sum(0), residual, in_root, score.sum(0), twist, *slopes.values()]
+
+        total, residual, in_root, force, twist, *slopes = self._over_slabs(modes, moments)
+        in_family = dict(zip(layout.family_values(setting.x), slopes, strict=True))
         share, self._masses[modes] = 1 / total, total
         residual *= factor.gather(share)
         family = {name: slope @ share for name, slope in in_family.items()}
@@ -123,9 +134,6 @@ class Quadrature(Laplace):
         correction, followed = self.follow_modes(modes, blocks, (force * share).ravel())
         laplace = modes.h + modes.decrement / 2 - modes.factor.log_det() / 2
         return laplace + np.log(total).sum() + correction, gradient + followed
-
-    def evaluate(self, x: Array, near: Point | None = None, slack: float = 0.0) -> Point:
-        return super().evaluate(x, near, min(slack, 1e-8))
 
     def fixed_hessian(self, point: Point, guess: Array) -> Array | None:
         """Louis's identity, where a difference confirms that the rule is fine enough for it."""
@@ -141,22 +149,17 @@ class Quadrature(Laplace):
         total = self._masses[modes]
         levels = Factor(factor.codes, factor.n_levels, [None], is_sorted=True)
         centre = levels.transposed_dot(block.x, modes.rows[1])[:, 0]
-        curvature, mean, square = (
-            np.zeros(len(block.y)),
-            np.zeros(centre.shape),
-            np.zeros((len(centre),) * 2),
-        )
         loadings, dispersion = _loadings(modes), modes.setting.dispersion
-        for slab in self._slabs(modes):
-            for node, share in zip(slab.nodes, slab.sums.mass / total, strict=True):
-                rows = self.likelihood.derivatives(
-                    block, modes.eta + node @ loadings, dispersion, 2
-                )
-                by_row = factor.gather(share)
-                if not share.min() > 0:
-                    rows = [np.where(by_row > 0, term, 0.0) for term in rows]
-                curvature += by_row * rows[2]
-                sums = levels.transposed_dot(block.x, rows[1])[:, 0] - centre
-                mean += sums * share
-                square += weighted_gram(sums, share)
+
+        def at_node(node: Array, share: Array) -> list[Array]:
+            rows = self.likelihood.derivatives(block, modes.eta + node @ loadings, dispersion, 2)
+            by_row = factor.gather(share)
+            if not share.min() > 0:
+                rows = [np.where(by_row > 0, term, 0.0) for term in rows]
+            sums = levels.transposed_dot(block.x, rows[1])[:, 0] - centre
+            return [by_row * rows[2], sums * share, weighted_gram(sums, share)]
+
+        curvature, mean, square = self._over_slabs(
+            modes, lambda slab: reduce(_added, map(at_node, slab.nodes, slab.sums.mass / total))
+        )
         return -weighted_gram(block.x, curvature) - square + mean @ mean.T

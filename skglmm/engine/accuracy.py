@@ -1,0 +1,179 @@
+"""How far the maximum of the Laplace approximation lies from that of the exact likelihood.
+
+The distance is a Newton step on what the approximation leaves out. That comes from quadrature
+where one is cheap, and otherwise from the expansion's next term.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._utils import limits
+from .._utils.base import Array
+from .._utils.threads import parallel_map
+from ..exceptions import ApproximationWarning
+from .fit import Fit
+from .laplace.first_order import Laplace
+from .laplace.likelihood import RowLikelihood
+from .laplace.modes import Modes
+from .laplace.next_term import next_term_gradient
+from .laplace.second_order import SecondOrder, is_quadratic
+from .posing.problem import Problem
+from .posing.sample import sample_components
+from .quadrature.base import AboutModes
+from .quadrature.nested import NestedQuadrature, are_nested
+from .quadrature.single import Quadrature
+from .search.objective import Point
+from .search.optimize import maximize
+
+# In standard errors: the true errors that must never warn and always, and the estimate that does.
+_NEVER, _ALWAYS, _NOTABLE = 0.2, 1.0, 0.45
+_SAMPLE_ROWS = 4000
+_LEAST_SAMPLE_GROUPS = 200
+_WIDE, _VERY_WIDE = 0.5, 2.0  # mean conditional variances of a row's predictor
+_POINTS = {1: (5, 15, 45), 2: (5, 7, 15)}  # by dimensions, for those three widths
+_MOST_QUADRATURE_WORK = 3e8  # rows times nodes
+
+
+class _Gap(NamedTuple):
+    gradient: Array  # of the exact log-likelihood less the approximation
+    width: float
+
+
+def check_laplace(problem: Problem, fit: Fit, likelihood: RowLikelihood, method: str) -> Fit:
+    """Add to a fit by the first-order approximation its error, and a warning if that is notable.
+
+    ``diagnostics["approximation_error"]`` is the largest distance of an estimate from exact
+    maximum likelihood, in standard errors. It is NaN if the fit did not converge.
+    ``diagnostics["better_method"]`` is the cheapest built-in method that would remove it.
+
+    Examples
+    --------
+    >>> from skglmm.testing import make_problem
+    >>> problem = make_problem()
+    >>> fit = Fit.from_optimum(problem, maximize(Laplace(problem)))
+    >>> fit = check_laplace(problem, fit, RowLikelihood(problem), "mine")
+    >>> fit.diagnostics["approximation_error"] < 0.1
+    True
+    """
+    if is_quadratic(problem) or not problem.whole.factors:
+        fit.diagnostics["approximation_error"] = 0.0
+        return fit
+    error, is_second_order_enough = np.nan, False
+    if fit.converged and fit.modes:
+        gap = _gap(problem, likelihood, fit, fit.modes)
+        error = fit.distance(problem.layout, gap.gradient)
+        # One step cannot leave a boundary, and misjudges the way where effects are loose.
+        is_singular = bool(problem.layout.singular_factors(fit.parameters))
+        least = _NEVER / 2 if is_singular else _NEVER if gap.width > _WIDE / 2 else np.inf
+        if least < error < _ALWAYS:
+            error = _followed(problem, likelihood, fit, gap, error)
+        # LA2 keeps the first-order equations for β, and its own error is of the next order.
+        in_fixed = fit.distance(problem.layout, gap.gradient * problem.layout.is_fixed)
+        is_second_order_enough = in_fixed + error * gap.width < _NEVER
+    better = _better_method(problem, is_second_order_enough)
+    fit.diagnostics |= {"approximation_error": error, "better_method": better}
+    if error > _NOTABLE:
+        size = f"about {error:.1f}" if error < 3 else "several"
+        fit.notices.append(
+            ApproximationWarning(
+                f"The groups say too little about their effects for the Laplace approximation of "
+                f"method={method!r}: some estimates are {size} standard errors from those of the "
+                f"exact likelihood. Use method={better!r}"
+                f"{', with reml=False' * problem.reml}."
+            )
+        )
+    return fit
+
+
+def _better_method(problem: Problem, is_second_order_enough: bool) -> str:
+    if not problem.family.has_likelihood:
+        return "deql"
+    factors = problem.whole.factors
+    k = sum(factor.n_effects for factor in factors)
+    has_rule = k <= limits.QUADRATURE_EFFECTS if len(factors) == 1 else _is_nested(problem)
+    if has_rule and (k <= 2 or len(problem.whole.y) * 9**k < _MOST_QUADRATURE_WORK):
+        return "ghq"
+    return "la2" if is_second_order_enough or problem.laws[0].name != "normal" else "mcem"
+
+
+def _is_nested(problem: Problem) -> bool:
+    factors = problem.whole.factors
+    return 1 < len(factors) <= limits.QUADRATURE_DEPTH and are_nested(factors)
+
+
+def _gap(problem: Problem, likelihood: RowLikelihood, fit: Fit, state: list[Modes]) -> _Gap:
+    """From a sample of the groups, for as long as its noise cannot change the verdict."""
+    whole = problem.whole
+    groups = len(problem.component_starts if problem.component_starts is not None else ())
+    stride = min(len(whole.y) // _SAMPLE_ROWS, groups // _LEAST_SAMPLE_GROUPS)
+    while stride > 2:
+        sample = sample_components(problem, stride)
+        laplace = sample and Laplace(sample, likelihood)
+        if laplace and (own := laplace.evaluate(fit.parameters)).is_finite:
+            gap = _gap_of(laplace, own.state)
+            gradient = gap.gradient * stride
+            # A group's share varies by about a tenth of its score for each unit of width.
+            noise = 0.1 * gap.width * stride**0.5
+            size = fit.distance(problem.layout, gradient)
+            if 3 * noise < (size - _NEVER if size > _NOTABLE else _ALWAYS - size):
+                return _Gap(gradient, gap.width)
+        stride //= 4
+    return _gap_of(Laplace(problem, likelihood), state)
+
+
+def _rule(laplace: Laplace, width: float) -> AboutModes | None:
+    """A quadrature that is fine enough, where one is cheap or the expansion would not do."""
+    problem, grade = laplace.problem, int(np.searchsorted([_WIDE, _VERY_WIDE], width))
+    first, *others = problem.whole.factors
+    if not others and first.n_effects in _POINTS:
+        return Quadrature(problem, _POINTS[first.n_effects][grade], laplace.likelihood)
+    if grade and not others and first.n_effects == 3:
+        return Quadrature(problem, 3 + 2 * grade, laplace.likelihood)
+    if _is_nested(problem):
+        outer = 3 if len(others) > 1 else 4 + grade
+        return NestedQuadrature(
+            problem, [_POINTS[1][grade]] + [outer] * len(others), laplace.likelihood
+        )
+    return None
+
+
+def _width(state: list[Modes]) -> float:
+    """The conditional variance of a row's predictor, on the scale where its weight changes."""
+    total = count = 0.0
+    for modes in state:
+        modes, weight = modes.lent(), modes.block.weight
+        spread = modes.leverage.rows
+        if not modes.setting.likelihood.link.unitless:
+            spread = spread * np.nan_to_num(modes.rows[3] / modes.rows[2]).clip(-1e100, 1e100) ** 2
+        total, count = total + np.sum(spread * weight), count + modes.block.total(1.0)
+    return float(total / count)
+
+
+def _gap_of(laplace: Laplace, state: list[Modes]) -> _Gap:
+    width, x = _width(state), state[0].setting.x
+    if (rule := _rule(laplace, width)) is not None:
+        parts = parallel_map(
+            lambda m: rule.block_terms(m.lent())[1] - laplace.block_terms(m)[1], state
+        )
+    elif state[0].setting.prior.is_normal:
+        parts = parallel_map(next_term_gradient, state)
+    else:
+        second, near = SecondOrder(laplace.problem, laplace.likelihood), Point(x, 0.0, x, state)
+        parts = [second.evaluate(x, near).gradient, -laplace.evaluate(x, near).gradient]
+    return _Gap(np.sum(parts, axis=0), width)
+
+
+def _followed(
+    problem: Problem, likelihood: RowLikelihood, fit: Fit, gap: _Gap, error: float
+) -> float:
+    """The distance to the maximum of a quadrature; `error` where there is none."""
+    if (rule := _rule(Laplace(problem, likelihood), gap.width)) is None or problem.reml:
+        return error
+    layout = problem.layout
+    start = Point(layout.lifted(fit.parameters), 0.0, gap.gradient, fit.modes)
+    x = maximize(rule, start, rough=True, ceiling=rule.largest_scale).point.x
+    jacobian = layout.jacobian(fit.parameters)
+    variances = (jacobian @ fit.covariance * jacobian).sum(1)
+    moves = np.abs(layout.values(x) - layout.values(fit.parameters)) / np.sqrt(variances)
+    return float(moves[variances > 0].max(initial=0))

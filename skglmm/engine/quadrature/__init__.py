@@ -1,0 +1,1 @@
+"""Adaptive Gauss-Hermite quadrature about the conditional modes."""

@@ -1,0 +1,49 @@
+"""What the quadratures share."""
+
+from functools import cache
+
+import numpy as np
+from scipy.special import roots_hermitenorm
+
+from ..._utils.base import Array
+from ..._utils.threads import parallel_map
+from ..laplace.first_order import Laplace
+from ..laplace.modes import Modes
+from ..search.objective import Point
+from ..search.steps import HIGHEST_SCALE
+
+
+@cache
+def hermite_rule(n_points: int) -> tuple[Array, Array]:
+    """Nodes, and log weights that make the mass of exp(-z²/2) one. Treat both as read-only."""
+    points, weights = roots_hermitenorm(n_points)
+    return points, np.log(weights / weights.sum()) + points**2 / 2
+
+
+class AboutModes(Laplace):
+    """The log-likelihood on nodes û + Rz, where RR' = D⁻¹.
+
+    The gradient is exact for any number of points, since it follows û and R as they move.
+    A `coarser` rule, if one is set, gives the Hessian.
+    """
+
+    largest_scale = HIGHEST_SCALE
+    coarser: "AboutModes | None" = None
+
+    def log_masses(self, modes: Modes) -> Array:
+        """Each outermost group's log-likelihood, less its Laplace approximation."""
+        raise NotImplementedError
+
+    def group_values(self, near: Point) -> Array:
+        """`log_masses` of all blocks."""
+        return np.concatenate(parallel_map(self.log_masses, self.modes(near.x, near)))
+
+    def evaluate(self, x: Array, near: Point | None = None, slack: float = 0.0) -> Point:
+        return super().evaluate(x, near, min(slack, 1e-8))
+
+    def hessian(self, point: Point, guess: Array) -> Array:
+        if self.coarser is None or not (own := self.coarser.evaluate(point.x, point)).is_finite:
+            return super().hessian(point, guess)
+        # Its gradient is not quite zero here, which would bend the Hessian of a small variance.
+        bend = self.problem.layout.bend(point.x, own.gradient - point.gradient)
+        return self.coarser.hessian(own, guess) + bend

@@ -1,1 +1,0 @@
-"""Adaptive Gauss-Hermite quadrature."""
