@@ -19,7 +19,7 @@ from .laplace.modes import Modes
 from .laplace.next_term import next_term_gradient
 from .laplace.second_order import SecondOrder, is_quadratic
 from .posing.problem import Problem
-from .posing.sample import sample_components
+from .posing.sample import sample_components, sampling_stride
 from .quadrature.base import AboutModes
 from .quadrature.nested import NestedQuadrature, are_nested
 from .quadrature.single import Quadrature
@@ -29,7 +29,6 @@ from .search.optimize import maximize
 # In standard errors: the true errors that must never warn and always, and the estimate that does.
 _NEVER, _ALWAYS, _NOTABLE = 0.2, 1.0, 0.45
 _SAMPLE_ROWS = 4000
-_LEAST_SAMPLE_GROUPS = 200
 _WIDE, _VERY_WIDE = 0.5, 2.0  # mean conditional variances of a row's predictor
 _POINTS = {1: (5, 15, 45), 2: (5, 7, 15)}  # by dimensions, for those three widths
 _MOST_QUADRATURE_WORK = 3e8  # rows times nodes
@@ -104,9 +103,7 @@ def _is_nested(problem: Problem) -> bool:
 
 def _gap(problem: Problem, likelihood: RowLikelihood, fit: Fit, state: list[Modes]) -> _Gap:
     """From a sample of the groups, for as long as its noise cannot change the verdict."""
-    whole = problem.whole
-    groups = len(problem.component_starts if problem.component_starts is not None else ())
-    stride = min(len(whole.y) // _SAMPLE_ROWS, groups // _LEAST_SAMPLE_GROUPS)
+    stride = sampling_stride(problem, _SAMPLE_ROWS)
     while stride > 2:
         sample = sample_components(problem, stride)
         laplace = sample and Laplace(sample, likelihood)

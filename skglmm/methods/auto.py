@@ -40,20 +40,22 @@ class Auto(Method):
         was_cut_short = laplace.advice in (problem.advice(True), problem.advice(False))
         if error < _NEGLIGIBLE or problem.reml or was_cut_short:
             return laplace
-        fit = _run(laplace.diagnostics["better_method"], problem)
-        is_doubted = any(isinstance(notice, ApproximationWarning) for notice in fit.notices)
-        has_failed = is_doubted or not (fit.converged or fit.advice == problem.advice(True))
-        if (
-            fit.diagnostics["method"] == LA2.name
-            and has_failed
-            and problem.laws[0].name in MCEM.laws
-        ):
+        fit = _run(name := laplace.diagnostics["better_method"], problem)
+        if name == LA2.name and _has_failed(fit, problem) and problem.laws[0].name in MCEM.laws:
             fit = _run(MCEM.name, problem)
         fit.diagnostics["laplace_error"] = error
         return fit
 
+    def label_for(self, diagnostics: dict) -> str:
+        return diagnostics.get("method", self.label)
+
     def objective(self, problem: Problem, diagnostics: dict) -> Objective | None:
         return _METHODS[diagnostics["method"]]().objective(problem, diagnostics)
+
+
+def _has_failed(fit: Fit, problem: Problem) -> bool:
+    is_doubted = any(isinstance(notice, ApproximationWarning) for notice in fit.notices)
+    return is_doubted or not (fit.converged or fit.advice == problem.advice(by_callback=True))
 
 
 def _run(name: str, problem: Problem) -> Fit:

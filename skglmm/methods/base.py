@@ -67,6 +67,10 @@ class Method(Component):
         """
         return None
 
+    def label_for(self, diagnostics: dict) -> str:
+        """The method that gave a fit its estimates: this one, unless it chooses among others."""
+        return self.label
+
 
 class Request(NamedTuple):
     """What a user asks of a method."""

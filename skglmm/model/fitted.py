@@ -53,7 +53,7 @@ class Model:
     @property
     def method_label(self) -> str:
         """The method that gave the estimates, which another may have chosen."""
-        return str(self.diagnostics.get("method", self.settings.method.label))
+        return self.settings.method.label_for(self.diagnostics)
 
     @property
     def link(self) -> Link:

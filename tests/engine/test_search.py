@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import quiet_fit
+from helpers import assert_same_fit, quiet_fit, simulate
 
 from skglmm import GLMMRegressor
 from skglmm.engine import Laplace, LinearModel, maximize
@@ -68,6 +68,17 @@ def test_an_ordinary_design_is_searched_once(family, sleep, monkeypatch):
     monkeypatch.setattr(objective, "evaluate", counted)
     GLMMRegressor("reaction ~ days + (days | subject)", family=family).fit(sleep)
     assert sum(cold) == 1
+
+
+@pytest.mark.parametrize(("sd", "is_used"), [(0.8, True), (0.0, False)])
+def test_a_pilot_on_some_groups_changes_only_the_path(sd, is_used, monkeypatch):
+    formula, data = simulate("negative_binomial", groups=6000, size=6, sd=sd)
+    pilot, found = Laplace.pilot, []
+    monkeypatch.setattr(Laplace, "pilot", lambda self: found.append(pilot(self)) or found[-1])
+    piloted = quiet_fit(GLMMRegressor(formula, family="negative_binomial"), data)
+    assert any(found) == is_used
+    monkeypatch.setattr(Laplace, "pilot", lambda self: None)
+    assert_same_fit(piloted, quiet_fit(GLMMRegressor(formula, family="negative_binomial"), data))
 
 
 @pytest.mark.usefixtures("overflow_is_a_value")

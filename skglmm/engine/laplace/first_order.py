@@ -10,7 +10,10 @@ from ..._utils.threads import parallel_map
 from ...linalg.factorization import Leverage
 from ..posing.layout import DISPERSION
 from ..posing.problem import Problem
+from ..posing.sample import sample_components, sampling_stride
 from ..search.objective import Objective, Point
+from ..search.optimize import maximize
+from ..search.steps import positive_inverse
 from .gradient import (
     fixed_information,
     information,
@@ -25,6 +28,7 @@ from .prior import Prior
 from .quasi import default_likelihood
 
 _FEW_COEFFICIENTS = 3  # for which differences cost less than a closed form and its check
+_PILOT_ROWS = 6000
 _MOST_KEPT_ROWS = 500_000
 _WIDEST_POSTERIOR = 2.5  # the mean conditional variance of a row's linear predictor
 
@@ -132,6 +136,32 @@ class Laplace(Objective):
         value = sum(value for value, _ in terms) + constant - penalty
         noise = sum(modes.noise + modes.log_det_error for modes in state)
         return Point(x, value, gradient, state, noise)
+
+    def pilot(self) -> tuple[Array, Array] | None:
+        """From a sample of one factor's many levels, if that determines every parameter well."""
+        problem = self.problem
+        stride = sampling_stride(problem, max(_PILOT_ROWS, 300 * problem.layout.n_fixed))
+        if stride < 5 or len(problem.whole.factors) > 1 or problem.alpha or problem.has_conflict:
+            return None
+        is_plain = type(self) is Laplace and self.likelihood.is_family and self._prior.is_standard
+        if not (is_plain and self.free.all()):
+            return None
+        if (sample := sample_components(problem, stride)) is None:
+            return None
+        laplace = Laplace(sample)
+        if not (start := laplace.evaluate(problem.start, None, np.inf)).is_finite:
+            return None
+        if not (rough := maximize(laplace, start, rough=True)).converged:
+            return None
+        point = laplace.evaluate(rough.point.x, rough.point)
+        curvature = laplace.hessian(point, rough.curvature)
+        errors = np.sqrt(positive_inverse(curvature, self.free).diagonal())
+        is_sure = np.where(
+            problem.layout.is_scale,
+            np.abs(point.x) > 4 * errors,
+            errors < 0.5 * problem.layout.units,
+        )
+        return (point.x, stride * curvature) if is_sure.all() else None
 
     def differences_in_threads(self) -> bool:
         """One large block leaves threads idle, so they take a parameter each."""

@@ -77,6 +77,7 @@ class RowLikelihood:
         self.is_plain = self._has_shortcut and not any(
             overridden & set(vars(c)) for c in subclasses
         )
+        self.is_family = self.is_plain and density is None
 
     def compiled_density(self, rows: Block | Rows, dispersion: float) -> loops.Density | None:
         """The rows as the compiled loops take them, if those are built and have this density."""

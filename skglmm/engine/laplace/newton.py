@@ -130,10 +130,8 @@ def _advance(modes: Modes) -> Modes:
         return trial
     components = block.design.effect_components
     before = modes.by_component() - modes.noise
-    roots = modes.setting.roots
-    score = block.design.scale(roots, modes.level_scores, transpose=True) + modes.prior[1]
     for _ in range(_MAX_HALVINGS):
-        worse = ~(trial.by_component() >= before + 0.05 * components.sum(step * score))
+        worse = ~(trial.by_component() >= before + 0.05 * components.sum(step * modes.score))
         if not worse.any():
             return trial
         step = step * components.gather(np.where(worse, 0.4, 1.0))

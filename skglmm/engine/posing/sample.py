@@ -8,6 +8,14 @@ from ...linalg.design import Factor
 from .block import rows_of
 from .problem import Problem
 
+_LEAST_GROUPS = 200
+
+
+def sampling_stride(problem: Problem, rows: int) -> int:
+    """The stride that leaves at least about this many rows, and enough groups."""
+    starts = problem.component_starts
+    return 0 if starts is None else min(len(problem.whole.y) // rows, len(starts) // _LEAST_GROUPS)
+
 
 def sample_components(problem: Problem, stride: int) -> Problem | None:
     """One of every `stride` connected components, which are in order of size.
@@ -33,4 +41,5 @@ def sample_components(problem: Problem, stride: int) -> Problem | None:
         factors.append(Factor(codes, len(levels), columns, is_sorted=index == 0))
     by_row = {name: rows_of(getattr(whole, name), rows) for name in ("y", "size", "offset")}
     block = replace(whole, x=x, weight=weight, factors=factors, **by_row)
-    return replace(problem, whole=block, component_starts=firsts)
+    total = block.total(1.0)
+    return replace(problem, whole=block, component_starts=firsts, total_weight=total)

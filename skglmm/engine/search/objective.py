@@ -115,6 +115,10 @@ class Objective:
         """
         raise NotImplementedError
 
+    def pilot(self) -> tuple[Array, Array] | None:
+        """A start near the maximum and the curvature there, if they can be had cheaply."""
+        return None
+
     def information(self, point: Point) -> Array:
         """A cheap positive stand-in for minus the Hessian; by default the Hessian itself."""
         return self.hessian(point, np.diag(self.problem.layout.units**-2.0))

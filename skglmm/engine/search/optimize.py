@@ -72,8 +72,13 @@ def maximize(
         )
     loosest = 1e-4 * problem.total_weight
     slack = loosest if start is None and problem.previous is None else 0.0
-    point = first_point(objective, start, slack)
-    curvature, is_fresh, stalled = objective.information(point), True, False
+    if slack and (pilot := objective.pilot()):
+        start, slack = pilot[0], min(slack, 1e-2)
+        point, curvature, is_fresh = first_point(objective, start, slack), pilot[1], False
+    else:
+        point = first_point(objective, start, slack)
+        curvature, is_fresh = objective.information(point), True
+    stalled = False
     advice = problem.advice(by_callback=False)
     # A Hessian by differences costs as much as an iteration for each parameter.
     count = int((free & ~problem.layout.is_fixed).sum())

@@ -20,7 +20,7 @@ Kernel gram, multiply, cross, quadratic, whiten, subtract_pairs, solve_pairs, in
 
 #define OUT_OF_MEMORY (-1.2345e308)
 
-/* Each kernel is compiled twice, and the loader picks the copy that suits the processor. */
+/* Each kernel is compiled several times, and the loader picks the copy that suits the processor. */
 #if defined(__x86_64__) && defined(__GLIBC__) && defined(__has_attribute)
 #if __has_attribute(target_clones) && __GNUC__ >= 12
 #define VECTORISED __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))

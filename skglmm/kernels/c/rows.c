@@ -13,7 +13,9 @@ VECTORISED double row_terms(const Array *arrays, const double *numbers)
 {
     const double *y = arrays[0].data, *own = arrays[1].data;
     Array eta = arrays[2], out = arrays[3];
-    TermFiller *fill = out.shape[0] == 2 ? fill_terms_0_1 : out.shape[0] == 4 ? fill_terms_0_3 : fill_terms_0_4;
+    TermFiller *fill = out.shape[0] == 2   ? fill_terms_0_1
+                       : out.shape[0] == 4 ? fill_terms_0_3
+                                           : fill_terms_0_4;
     double weight[CHUNK];
     for (Index top = 0; top < out.shape[2]; top += CHUNK) {
         Index n = out.shape[2] - top < CHUNK ? out.shape[2] - top : CHUNK;
