@@ -179,7 +179,7 @@ def _classes(column: Column, weight: Numeric) -> Array:
     if len(classes) > 2:
         remedy = "Wrap the model in OneVsRestClassifier."
         if twins := Levels.fit(column)[0].twins():
-            remedy = f"Some differ only by case, spaces or Unicode form: {twins}. Make those alike."
+            remedy = f"Some differ only by case, spaces or the like: {twins}. Make those alike."
         raise ValueError(
             f"Only binary classification is supported. {column.label} has {len(classes)} classes: "
             f"{listing(classes.tolist())}. {remedy}"

@@ -94,8 +94,8 @@ class Levels:
         if twins := self.twins():
             doubts.append(
                 DataWarning(
-                    f"{label} has levels that differ only by case, spaces or Unicode form, and "
-                    f"are kept apart: {twins}."
+                    f"{label} has levels that differ only by case, spaces or Unicode form, or by a "
+                    f"final period, and are kept apart: {twins}."
                 )
             )
         marks = [value for mark in sorted(MISSING_MARKS - {"-"}) for value in alike.get(mark, [])]
@@ -117,7 +117,10 @@ class Levels:
 
     def twins(self) -> str:
         """A list of the levels that look alike; empty if none do."""
-        twins = [text for texts in self._by_appearance.values() if len(texts) > 1 for text in texts]
+        alike = defaultdict(list)
+        for appearance, texts in self._by_appearance.items():
+            alike[appearance.removesuffix(".") or appearance] += texts
+        twins = [text for texts in alike.values() if len(texts) > 1 for text in texts]
         return listing(_Shown(text) for text in twins) if twins else ""
 
     def retyped(self, values: Any, codes: Array) -> str:

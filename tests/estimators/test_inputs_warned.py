@@ -220,3 +220,9 @@ def test_unidentifiable_variances(method):
         "per row",
     )
     np.testing.assert_allclose(model.coef_, np.polyfit(data["x"], data["y"], 1)[0], rtol=1e-3)
+
+
+def test_a_level_with_a_final_period(method):
+    formula, data = simulate()
+    data["arm"] = np.array(["placebo.", "placebo", "drug"])[data.index % 3]
+    warned(estimator(method, formula + " + arm"), data, ex.DataWarning, "'placebo', 'placebo.'")

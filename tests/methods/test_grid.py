@@ -155,11 +155,13 @@ def test_the_documented_table_is_the_declared_one():
     page = (Path(__file__).parents[2] / "docs" / "methods.md").read_text(encoding="utf-8")
     for name in METHODS:
         method = registry.resolve("method", name)
+        limited = f"one factor with up to {method.max_effects} effects, "
+        limited += f"or up to {method.max_nested_intercepts} nested intercepts"
         cells = [
             f"`{name}`",
             "with a likelihood" if method.needs_likelihood else "all",
             ", ".join(method.links or ["all"]),
-            f"one factor, up to {method.max_effects} effects" if method.max_factors else "any",
+            limited if method.max_factors else "any",
             ", ".join(method.laws).replace("student_t", "Student t"),
             "yes" if method.supports_reml else "no",
         ]
