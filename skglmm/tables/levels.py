@@ -117,7 +117,7 @@ class Levels:
 
     def twins(self) -> str:
         """A list of the levels that look alike; empty if none do."""
-        alike = defaultdict(list)
+        alike: dict[str, list[str]] = defaultdict(list)
         for appearance, texts in self._by_appearance.items():
             alike[appearance.removesuffix(".") or appearance] += texts
         twins = [text for texts in alike.values() if len(texts) > 1 for text in texts]
