@@ -18,6 +18,7 @@ from .gradient import (
     fixed_information,
     information,
     laplace_fixed_hessian,
+    laplace_value,
     pull_on_modes,
     total_gradient,
 )
@@ -106,7 +107,7 @@ class Laplace(Objective):
         if isinstance(modes, CompiledModes):
             return modes.terms
         pull = pull_on_modes(modes, modes.leverage)
-        value = modes.h + modes.decrement / 2 - modes.factor.log_det() / 2 + pull.correction
+        value = laplace_value(modes) + pull.correction
         return value, total_gradient(modes, modes.leverage, pull)
 
     def follow_modes(

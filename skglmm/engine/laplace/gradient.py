@@ -21,6 +21,11 @@ class Pull(NamedTuple):
     correction: float  # the target's change over the Newton step that remains
 
 
+def laplace_value(modes: Modes) -> float:
+    """h - ½ log det D, with h after the Newton step that remains."""
+    return modes.h + modes.decrement / 2 - modes.factor.log_det() / 2
+
+
 def pull_on_modes(modes: Modes, leverage: Leverage, force: Numeric = 0.0) -> Pull:
     """The pull of the target -½ tr(K D), with K held fixed, plus a further `force` on u."""
     row_force = modes.rows[3] * leverage.rows
@@ -67,6 +72,12 @@ def _diagonal(modes: Modes, leverage: Leverage) -> Array:
     return modes.block.design.join([stacks.diagonal(blocks) for blocks in leverage.blocks])
 
 
+def covariance_moves(modes: Modes) -> Array:
+    """For each covariance parameter, the effects b with Z b = V̇V⁻¹r."""
+    turned = modes.root_directions(modes.level_scores, transpose=True)
+    return modes.root_directions(modes.u) + modes.block.design.scale(modes.setting.roots, turned)
+
+
 def information(modes: Modes) -> Array:
     """The information of the working linear mixed model.
 
@@ -76,8 +87,7 @@ def information(modes: Modes) -> Array:
     block, design, setting = modes.block, modes.block.design, modes.setting
     layout, likelihood = setting.layout, setting.likelihood
     factor = modes.factor
-    turned = design.scale(setting.roots, modes.root_directions(modes.level_scores, transpose=True))
-    variates = design.dot(modes.root_directions(modes.u) + turned)
+    variates = design.dot(covariance_moves(modes))
     if layout.family_parameters or not likelihood.is_canonical:
         mean, slope, variance, changes = likelihood.expected(block, modes.eta, setting.dispersion)
         if not likelihood.is_canonical:

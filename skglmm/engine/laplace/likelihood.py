@@ -44,6 +44,12 @@ class NodeSums(NamedTuple):
     family: dict[str, Array]  # the same for each level's slope in each of the family's parameters
 
 
+def mass_weighted(values: Array, mass: Array) -> Array:
+    """Their product. A node that holds no mass may hold no number either, and counts as zero."""
+    product = values * mass
+    return product if np.isfinite(product.sum()) else np.where(mass > 0, product, 0.0)
+
+
 class RowLikelihood:
     """log f(y | eta) for each row, times its frequency weight.
 
@@ -177,13 +183,11 @@ class RowLikelihood:
         value, score = self.derivatives(block, eta, dispersion, 1)
         mass = np.exp(factor.sum(value) + log_weights)
         mass = np.where(mass > 0, mass, 0.0)  # a node outside the family's range holds none
-
-        def weighted(values: Array, weights: Array) -> Array:
-            return np.where(weights > 0, values * weights, 0.0)
-
-        score = weighted(score, factor.gather(mass))
+        score = mass_weighted(score, factor.gather(mass))
         slopes = self.parameter_slopes(block, eta, dispersion, 0)
-        family = {name: weighted(factor.sum(own), mass).sum(0) for name, (own,) in slopes.items()}
+        family = {
+            name: mass_weighted(factor.sum(own), mass).sum(0) for name, (own,) in slopes.items()
+        }
         return NodeSums(mass, factor.transposed_dot(score), score.sum(0), family)
 
     def _density_slope(self, rows: Block | Rows, mean: Array, dispersion: float) -> list[Array]:

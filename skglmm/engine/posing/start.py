@@ -4,6 +4,7 @@ import numpy as np
 
 from ..._utils.base import Array, Numeric
 from ...families import Family
+from ...linalg import stacks
 from ...linalg.design import Factor
 from ...links import Link
 from .block import Block
@@ -121,7 +122,7 @@ class Start:
         block = self.block
         weights = block.weight * block.size
         sums = factor.transposed_dot(self.residuals, weights)
-        sizes = np.maximum(np.einsum("aaq->aq", factor.gram(weights)), 1e-300)
+        sizes = np.maximum(stacks.diagonal(factor.gram(weights)), 1e-300)
         noise = factor.n_levels * dispersion
         excess = np.maximum((sums**2 / sizes).sum(1) - noise, 0.2 * noise)
         return np.minimum(np.sqrt(excess / sizes.sum(1)), unit)

@@ -15,7 +15,8 @@ from ..._utils.base import Array
 from ..._utils.threads import parallel_map
 from ...linalg.design import Factor, RandomDesign
 from ...linalg.factorization import Leverage
-from ..laplace.likelihood import RowLikelihood
+from ..laplace.gradient import laplace_value
+from ..laplace.likelihood import RowLikelihood, mass_weighted
 from ..laplace.modes import Modes
 from ..posing.problem import Problem
 from ..search.objective import Point
@@ -98,9 +99,9 @@ class _Tree:
             log_mass, shares, means = self._over_groups(d, grid, logs)
         else:
             log_mass, shares, means = self._over_rows(z, basis, logs)
-        means["force", d] = basis @ _weighted(force, shares)
+        means["force", d] = basis @ mass_weighted(force, shares)
         if not setting.prior.is_normal:
-            means["scale", d] = _weighted(setting.prior.scale_slopes(*own)[0], shares).sum(0)
+            means["scale", d] = mass_weighted(setting.prior.scale_slopes(*own)[0], shares).sum(0)
         return _Subtree(log_mass, means)
 
     def _over_groups(self, d: int, grid: Array, logs: Array) -> tuple[Array, Array, Means]:
@@ -156,12 +157,6 @@ def _reciprocal(total: Array) -> Array:
     return np.where(total > 1e-300, 1 / total, 0.0)
 
 
-def _weighted(values: Array, shares: Array) -> Array:
-    """A node that holds no mass may hold no number either."""
-    product = values * shares
-    return product if np.isfinite(product.sum()) else np.where(shares > 0, product, 0.0)
-
-
 class NestedQuadrature(AboutModes):
     """The log-likelihood of factors that `are_nested`, with `n_points` for each, innermost first.
 
@@ -197,8 +192,7 @@ class NestedQuadrature(AboutModes):
         gradient = layout.gradient(modes.setting.x, in_fixed, in_roots, family)
         leverage = tree.leverage([force[1:] for force in forces])
         correction, followed = self.follow_modes(modes, leverage, np.hstack(forces)[0])
-        laplace = modes.h + modes.decrement / 2 - modes.factor.log_det() / 2
-        return laplace + log_mass.sum() + correction, gradient + followed
+        return laplace_value(modes) + log_mass.sum() + correction, gradient + followed
 
     def fixed_hessian(self, point: Point, guess: Array) -> Array | None:
         return None

@@ -11,7 +11,8 @@ from ..._utils.base import Array
 from ..._utils.threads import parallel_map
 from ...linalg import stacks
 from ...linalg.design import Factor, weighted_gram
-from ..laplace.likelihood import NodeSums, RowLikelihood
+from ..laplace.gradient import laplace_value
+from ..laplace.likelihood import NodeSums, RowLikelihood, mass_weighted
 from ..laplace.modes import Modes
 from ..posing.problem import Problem
 from ..search.objective import Point
@@ -114,7 +115,7 @@ class Quadrature(AboutModes):
             in_root = np.einsum("maq,mbq->abq", sums, u)
             if not setting.prior.is_normal:
                 slope = setting.prior.scale_slopes(block.design, setting.roots, u[:, 0])[0]
-                in_root[0, 0] += np.where(mass > 0, slope * mass, 0.0).sum(0)
+                in_root[0, 0] += mass_weighted(slope, mass).sum(0)
             score = root.T @ sums if k > 1 else root * sums
             score += prior_score * mass[:, None]
             twist = (nodes.T @ score.reshape(len(nodes), -1)).reshape(k, k, q)
@@ -132,8 +133,7 @@ class Quadrature(AboutModes):
         turn = turn * np.tri(k)[..., None] + stacks.transposed(turn) * np.tri(k, k=-1).T[..., None]
         blocks = stacks.product(stacks.product(stacks.transposed(whitener), turn), whitener)
         correction, followed = self.follow_modes(modes, blocks, (force * share).ravel())
-        laplace = modes.h + modes.decrement / 2 - modes.factor.log_det() / 2
-        return laplace + np.log(total).sum() + correction, gradient + followed
+        return laplace_value(modes) + np.log(total).sum() + correction, gradient + followed
 
     def fixed_hessian(self, point: Point, guess: Array) -> Array | None:
         """Louis's identity, where a difference confirms that the rule is fine enough for it."""
