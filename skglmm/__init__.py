@@ -6,23 +6,34 @@ from . import (
     datasets,
     distributions,
     engine,
+    estimators,
     exceptions,
     families,
     inference,
     links,
     methods,
+    metrics,
     plots,
     testing,
 )
 from ._utils.base import hookimpl
-from .estimators import GLMMClassifier, GLMMRegressor
+from .estimators import (
+    GLMMBoostingClassifier,
+    GLMMBoostingRegressor,
+    GLMMClassifier,
+    GLMMEncoder,
+    GLMMRegressor,
+)
 from .registry import available_families, available_links, available_methods, register
 from .versions import show_versions
 
 __version__ = _version("skglmm")
 
 __all__ = [
+    "GLMMBoostingClassifier",
+    "GLMMBoostingRegressor",
     "GLMMClassifier",
+    "GLMMEncoder",
     "GLMMRegressor",
     "available_families",
     "available_links",
@@ -36,6 +47,7 @@ __all__ = [
     "inference",
     "links",
     "methods",
+    "metrics",
     "plots",
     "register",
     "show_versions",
@@ -43,4 +55,5 @@ __all__ = [
 ]
 
 # Pickles then name this module, and survive a move of the private ones.
-GLMMClassifier.__module__ = GLMMRegressor.__module__ = __name__
+for _name in estimators.__all__:
+    getattr(estimators, _name).__module__ = __name__

@@ -15,6 +15,8 @@ from .calculus.special import Remainder
 
 __all__ = ["Beta", "Gamma", "Normal", "StudentT"]
 
+_LAST_SCORE = 30.0  # a normal tail much beyond it underflows
+
 
 class Law(Component):
     """Base class of the laws below. Its methods serve the library, and may change."""
@@ -30,8 +32,20 @@ class Law(Component):
         """A new level's law and a factor on its scale, given `count` others' sum of u²."""
         return self, 1.0
 
+    def precision(self, u: Array, rng: np.random.Generator | None = None) -> Numeric:
+        """If the law mixes normals, the precision given u by (..., effect, level).
+
+        That is a draw, or without `rng` its expectation.
+        """
+        return 1.0
+
     def quantile(self, probability: Array, scale: Numeric) -> Array:
         raise NotImplementedError
+
+    def at_scores(self, scores: Array, scale: float) -> Array:
+        """`quantile` at these normal scores. This form is for a symmetric law."""
+        tail = special.ndtr(-np.minimum(np.abs(scores), _LAST_SCORE))
+        return -np.sign(scores) * self.quantile(tail, scale)
 
     def moments(self, scale: Numeric) -> tuple[Numeric, Numeric, Numeric]:
         """E v, Var v and log E exp(v), at positive scales; NaN or inf if there is none."""
@@ -55,6 +69,9 @@ class Normal(Law):
 
     def quantile(self, probability: Array, scale: Numeric) -> Array:
         return scale * special.ndtri(probability)
+
+    def at_scores(self, scores: Array, scale: float) -> Array:
+        return scale * scores
 
     def moments(self, scale: Numeric) -> tuple[Numeric, Numeric, Numeric]:
         return 0 * scale, scale**2, scale**2 / 2
@@ -116,6 +133,16 @@ class StudentT(Law):
         df = self.degrees + count
         return StudentT(df, shared_scale=True), float(np.sqrt((self.degrees + squares) / df))
 
+    def lengths(self, u: Array) -> tuple[int, Array]:
+        """The dimension and squared length of each t vector, for u by (..., effect, level)."""
+        squares = (u**2).sum((-2, -1) if self.shared_scale else -2, keepdims=True)
+        return u.shape[-2] * (u.shape[-1] if self.shared_scale else 1), squares
+
+    def precision(self, u: Array, rng: np.random.Generator | None = None) -> Numeric:
+        df, (size, squares) = self.degrees, self.lengths(u)
+        spread = df + size if rng is None else rng.chisquare(df + size, squares.shape)
+        return spread / (df + squares)
+
     def quantile(self, probability: Array, scale: Numeric) -> Array:
         return scale * special.stdtrit(self.degrees, probability)
 
@@ -166,6 +193,11 @@ class Gamma(ConjugateLaw):
     def quantile(self, probability: Array, scale: Numeric) -> Array:
         u = special.gammaincinv(scale**-2.0, probability) * scale**2
         return np.log(np.maximum(u, 1e-300))
+
+    def at_scores(self, scores: Array, scale: float) -> Array:
+        tail = special.ndtr(-np.minimum(np.abs(scores), _LAST_SCORE))
+        above = np.log(special.gammainccinv(scale**-2.0, tail) * scale**2)
+        return np.where(scores > 0, above, self.quantile(tail, scale))
 
     def moments(self, scale: Numeric) -> tuple[Numeric, Numeric, Numeric]:
         shape = scale**-2.0

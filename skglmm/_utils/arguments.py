@@ -23,6 +23,11 @@ def check_count(name: str, count: Any) -> None:
         raise ValueError(f"{name} must be a positive integer; got {count!r}.")
 
 
+def check_jobs(n_jobs: Any) -> None:
+    if not (n_jobs is None or (is_number(n_jobs, Integral) and n_jobs != 0)):
+        raise ValueError(f"n_jobs must be None or an integer other than 0; got {n_jobs!r}.")
+
+
 def generator(random_state: Any) -> np.random.Generator:
     if isinstance(random_state, np.random.RandomState):
         return np.random.default_rng(random_state.randint(2**31))

@@ -4,7 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
@@ -29,6 +29,16 @@ _pool: ContextVar[_Pool | None] = ContextVar("pool", default=None)
 @cache
 def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
+
+
+@cache
+def _openmp() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="openmp")
+
+
+def openmp_threads(count: int | None) -> AbstractContextManager[Any]:
+    """Hold scikit-learn's compiled loops to this many threads; None leaves them as they are."""
+    return _openmp().limit(limits=count)
 
 
 @cache

@@ -1,6 +1,14 @@
 """The scikit-learn face of the library."""
 
+from .boosting import GLMMBoostingClassifier, GLMMBoostingRegressor
 from .classifier import GLMMClassifier
+from .encoder import GLMMEncoder
 from .regressor import GLMMRegressor
 
-__all__ = ["GLMMClassifier", "GLMMRegressor"]
+__all__ = [
+    "GLMMBoostingClassifier",
+    "GLMMBoostingRegressor",
+    "GLMMClassifier",
+    "GLMMEncoder",
+    "GLMMRegressor",
+]

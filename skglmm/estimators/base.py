@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, clone
 from sklearn.callback import CallbackContext, CallbackSupportMixin, with_callbacks
 from sklearn.utils.validation import validate_data
 
@@ -17,12 +17,14 @@ from .._utils.threads import numerical_work
 from ..formula.response import Encoder
 from ..inference import intervals, residuals
 from ..inference.simulation import Simulator
-from ..model import storage
 from ..model.fitted import Model
-from ..model.fitting import Listener, fit_model, prepare
+from ..model.fitting import Listener, Prepared, fit_model, prepare
 from ..model.reader import Reader
 from ..model.settings import Settings
+from ..model.storage import Stored
+from ..model.update import updated
 from ..tables.table import Table
+from .outputs import Outputs
 from .results import ResultsMixin
 
 _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
@@ -40,7 +42,7 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
 }
 
 
-class BaseGLMM(ResultsMixin, CallbackSupportMixin, BaseEstimator):
+class BaseGLMM(Outputs, ResultsMixin, Stored, CallbackSupportMixin, BaseEstimator):
     formula: str | None
     link: Any
     method: Any
@@ -93,14 +95,8 @@ class BaseGLMM(ResultsMixin, CallbackSupportMixin, BaseEstimator):
         -------
         self
         """
-        settings, learnt = self._settings(), dict[str, Any]()
-        rng = generator(self.random_state)
         with numerical_work():
-            table = Table(X)
-            learnt["n_features_in_"] = table.n_columns
-            if table.has_feature_names:
-                learnt["feature_names_in_"] = np.array(table.names, dtype=object)
-            prepared = prepare(settings, table, y, sample_weight, self._encoder(learnt), rng)
+            settings, _, prepared, learnt = self.__skglmm_prepare__(X, y, sample_weight)
             prepared.problem.verbose = self.verbose
             if self.warm_start and self.__sklearn_is_fitted__():
                 prepared.start_from(self._model)
@@ -116,6 +112,16 @@ class BaseGLMM(ResultsMixin, CallbackSupportMixin, BaseEstimator):
         self.__dict__.update(learnt, _model=model)
         context.call_on_fit_task_end(**task, reconstruction_attributes={})
         return self
+
+    def __skglmm_prepare__(
+        self, X: Any, y: Any, sample_weight: Any, seed: int | None = None
+    ) -> tuple[Settings, Table, Prepared, dict[str, Any]]:
+        """The data as a fit reads them, and the attributes learnt so. `seed` is the default one."""
+        settings, table = self._settings(), Table(X)
+        rng = generator(seed if self.random_state is None else self.random_state)
+        learnt = table.learnt()
+        prepared = prepare(settings, table, y, sample_weight, self._encoder(learnt), rng)
+        return settings, table, prepared, learnt
 
     def _listener(
         self, context: CallbackContext, task: dict[str, Any], learnt: dict[str, Any]
@@ -145,19 +151,6 @@ class BaseGLMM(ResultsMixin, CallbackSupportMixin, BaseEstimator):
 
     def __skglmm_reader__(self) -> Reader:
         return Reader(self._fitted, self._table, self._encoder(), self._check("handle_unknown"))
-
-    def _predict(self, X: Any, kind: str, random_effects: str, return_std: bool) -> Any:
-        if kind not in ("response", "link"):
-            raise ValueError(f"kind must be 'response' or 'link'; got {kind!r}.")
-        with np.errstate(all="ignore"):
-            prediction = Reader.of(self).prediction(X, random_effects)
-            if kind == "link":
-                return (prediction.eta, prediction.eta_std()) if return_std else prediction.eta
-            mean = prediction.mean() * prediction.trials
-            return (mean, prediction.mean_std() * prediction.trials) if return_std else mean
-
-    def _labels(self, y: Array) -> Array:
-        return y
 
     def predict_interval(
         self,
@@ -283,8 +276,39 @@ class BaseGLMM(ResultsMixin, CallbackSupportMixin, BaseEstimator):
                 *Reader.of(self).observed(X, y, random_effects), kind, generator(random_state)
             )
 
-    def __getstate__(self) -> dict[str, Any]:
-        return storage.dump(self.__dict__)
+    def update_groups(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Learn the effects of new and known groups from further rows, at the present estimates.
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(storage.defaults(type(self)) | storage.load(state))
+        The result is exact for a linear model, and for groups that share no row with known ones.
+        Otherwise the earlier rows count through their normal approximation.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As in `fit`: rows that the model has not seen.
+
+        Returns
+        -------
+        estimator
+            A new one, with the same estimates. This one is unchanged.
+
+        Examples
+        --------
+        >>> from skglmm import GLMMRegressor, datasets
+        >>> frame = datasets.load_sleepstudy().frame
+        >>> model = GLMMRegressor("reaction ~ days + (days | subject)").fit(frame[10:])
+        >>> updated = model.update_groups(frame[:10])
+        >>> len(model.random_effects_["subject"]), len(updated.random_effects_["subject"])
+        (17, 18)
+        """
+        with numerical_work():
+            reader, doubts = updated(Reader.of(self), X, y, sample_weight)
+        for doubt in doubts:
+            warnings.warn(doubt, stacklevel=2)
+        return self.__skglmm_with__(reader.model)
+
+    def __skglmm_with__(self, model: Model, learnt: dict[str, Any] | None = None) -> Self:
+        """A copy that holds this model, and its own fitted attributes or else those `learnt`."""
+        other, own = clone(self), {k: v for k, v in vars(self).items() if k.endswith("_")}
+        vars(other).update(learnt or own, _model=model)
+        return other

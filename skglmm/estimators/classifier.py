@@ -2,19 +2,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import ClassifierMixin
-from sklearn.utils import Tags
 
 from .._utils.base import Array, Numeric
 from .._utils.suggest import listing
-from ..formula.response import Encoder, read_weights
-from ..model.reader import Reader
+from ..formula.response import Encoder
 from ..tables.column import Column
 from ..tables.levels import Levels
 from .base import BaseGLMM
+from .outputs import ClassOutputs
 
 
-class GLMMClassifier(ClassifierMixin, BaseGLMM):
+class GLMMClassifier(ClassOutputs, BaseGLMM):
     """A binomial mixed model for two classes of any labels; it models the second, sorted.
 
     Parameters
@@ -39,8 +37,6 @@ class GLMMClassifier(ClassifierMixin, BaseGLMM):
     >>> model.predict_proba(X[:1]).round(2)
     array([[0.61, 0.39]])
     """
-
-    classes_: Array
 
     def __init__(
         self,
@@ -89,9 +85,6 @@ class GLMMClassifier(ClassifierMixin, BaseGLMM):
 
         return encode
 
-    def _labels(self, y: Array) -> Array:
-        return self.classes_[(y > 0.5).astype(np.intp)]
-
     @property
     def coef_(self) -> Array:
         """The fixed effects other than the intercept, as one row."""
@@ -130,38 +123,6 @@ class GLMMClassifier(ClassifierMixin, BaseGLMM):
         if kind == "link":
             return result
         return (self._labels(result[0]), result[1]) if return_std else self._labels(result)
-
-    def predict_proba(self, X: Any, *, random_effects: str = "conditional") -> Array:
-        """The probability of each class, as an array of shape (n_samples, 2)."""
-        chance = self._predict(X, "response", random_effects, False)
-        return np.column_stack([1 - chance, chance])
-
-    def decision_function(self, X: Any, *, random_effects: str = "conditional") -> Array:
-        """The log-odds of `predict_proba`, whatever the link, so that the two rank rows alike."""
-        with np.errstate(all="ignore"):
-            prediction = Reader.of(self).prediction(X, random_effects)
-            link, chance = self._model.link, prediction.inner_mean()
-            direct = link.log_inverse(prediction.eta) - link.log_complement(prediction.eta)
-            return np.where(
-                prediction.is_new | ~np.isfinite(direct), np.log(chance / (1 - chance)), direct
-            )
-
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The accuracy; y is read from X if the formula has a left side."""
-        with np.errstate(all="ignore"):
-            prediction, observed = Reader.of(self).observed(X, y)
-            correct = (prediction.mean() > 0.5) == observed.y
-        return float(
-            np.average(
-                correct,
-                weights=np.broadcast_to(read_weights(sample_weight, len(correct)), correct.shape),
-            )
-        )
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
 
 
 def _classes(column: Column, weight: Numeric) -> Array:

@@ -1,18 +1,15 @@
 from contextlib import suppress
 from typing import Any
 
-import numpy as np
-from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 
 from .. import registry
 from .._utils.base import Array
-from ..formula.response import read_weights
-from ..model.reader import Reader
 from .base import BaseGLMM
+from .outputs import MeanOutputs
 
 
-class GLMMRegressor(RegressorMixin, BaseGLMM):
+class GLMMRegressor(MeanOutputs, BaseGLMM):
     """A generalized linear mixed model.
 
     Parameters
@@ -140,32 +137,6 @@ class GLMMRegressor(RegressorMixin, BaseGLMM):
         ndarray of shape (n_samples,), or a pair of them
         """
         return self._predict(X, kind, random_effects, return_std)
-
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """D², the share of the family's deviance that is explained; R² for gaussian.
-
-        Parameters
-        ----------
-        X : DataFrame or array-like
-        y : array-like, optional
-        sample_weight : array-like, optional
-
-        Returns
-        -------
-        float
-        """
-        with np.errstate(all="ignore"):
-            prediction, (y, trials, precision) = Reader.of(self).observed(X, y)
-            model = self._model
-            weight = np.broadcast_to(read_weights(sample_weight, len(y)) * (trials > 0), y.shape)
-            size = np.where(trials > 0, trials, 1.0) * precision
-            average = np.full(len(y), np.average(y, weights=weight * size))
-            fitted, null = (
-                weight
-                @ np.where(weight > 0, model.family.deviance(y, mean, model.dispersion, size), 0.0)
-                for mean in (prediction.inner_mean(), average)
-            )
-        return float(1 - fitted / null) if np.ptp(y[weight > 0]) else float(np.isclose(fitted, 0))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -1,7 +1,7 @@
 """Grouping factors: their levels at fit, and the level of each new row."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ import pandas as pd
 from .._utils.base import Array
 from .._utils.cache import cached_property
 from .._utils.suggest import listing
-from ..exceptions import PredictionWarning
+from ..exceptions import DataWarning, PredictionWarning
 from ..tables.table import Table
 from .matrix import Matrix
 from .values import Categorical
@@ -31,13 +31,21 @@ class Grouping:
     ) -> tuple["Grouping", Array]:
         """The factor, as yet without effects, and each row's level."""
         own = [key.fit_levels(Categorical(key.column(table, doubts)), doubts) for key in keys]
-        codes, cells = own[0], None
-        for key, more in zip(keys[1:], own[1:], strict=True):
-            _, first, codes = np.unique(
-                codes * len(key.known) + more, return_index=True, return_inverse=True
-            )
-            cells = np.array(own)[:, first]
+        codes, cells = _crossed(keys, own)
         return cls(":".join(key.name for key in keys), keys, cells, []), codes
+
+    def extended(self, table: Table, doubts: list[Warning]) -> tuple["Grouping", Array, Array]:
+        """The factor with the table's new levels too; each row's level, and each former one's."""
+        keys, own = [], []
+        formers = [np.arange(self.n_levels)] if self.cells is None else self.cells
+        for key, former in zip(self.keys, formers, strict=True):
+            column = key.column(table, doubts)
+            if sentence := key.known.retyped(column.values, key.known.locate(column.values)):
+                doubts.append(DataWarning(f"{column.label}: {sentence}"))
+            keys.append(replace(key, levels=key.known.extended(column).values))
+            own.append(np.append(keys[-1].known.locate(column.values), former))
+        codes, cells = _crossed(keys, own)
+        return replace(self, keys=keys, cells=cells), codes[: table.n_rows], codes[table.n_rows :]
 
     @property
     def effects(self) -> list[str]:
@@ -96,3 +104,14 @@ class Grouping:
         codes = np.array([pd.factorize(key.column(table).values)[0] for key in self.keys])
         alone = np.where((codes < 0).any(0), np.arange(1, table.n_rows + 1), 0)
         return np.unique(np.vstack([codes, alone]), axis=1, return_inverse=True)[1].ravel()
+
+
+def _crossed(keys: list[Variable], own: list[Array]) -> tuple[Array, Array | None]:
+    """From the rows' codes in each key, their levels and the `cells`."""
+    codes, cells = own[0], None
+    for key, more in zip(keys[1:], own[1:], strict=True):
+        _, first, codes = np.unique(
+            codes * len(key.known) + more, return_index=True, return_inverse=True
+        )
+        cells = np.array(own)[:, first]
+    return codes, cells

@@ -40,13 +40,18 @@ def read_rows(
     family: Family,
     encode: Encoder | None,
     doubts: list[Warning],
+    is_addition: bool = False,
 ) -> Rows:
-    """The training rows. From here on the table reads only those that count."""
+    """The training rows. From here on the table reads only those that count.
+
+    An addition to a fit need not identify the family by itself.
+    """
     weight = read_weights(sample_weight, table.n_rows)
     column = response_column(response, table, y, doubts)
     column = encode(column, weight) if encode else column
     observed = read_response(column, response, specials, table, family)
-    family.check_rows(observed.trials, observed.precision)
+    if not is_addition:
+        family.check_rows(observed.trials, observed.precision)
     doubts += _count_doubts(column.label, observed, weight, family)
     rows = Rows(observed.y, observed.trials * observed.precision, weight)
     if np.all(counted := weight * observed.trials > 0):

@@ -1,6 +1,6 @@
 """A formula as fitted to a table. It builds the same columns for any rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from .._utils.base import Array, Numeric
@@ -89,3 +89,11 @@ class Spec:
         rows = read_rows(self.response, self.specials, table, y, sample_weight, family, encode, [])
         codes = [grouping.locate(table, True) for grouping in self.groupings]
         return self.assemble(rows, self.values(table, True, True), codes, self.offset(table))
+
+    def extended(
+        self, table: Table, doubts: list[Warning]
+    ) -> tuple["Spec", list[Array], list[Array]]:
+        """With the table's new groups too; by factor, each row's level and each former one's."""
+        found = [grouping.extended(table, doubts) for grouping in self.groupings]
+        groupings, codes, formers = map(list, zip(*found, strict=True))
+        return replace(self, groupings=groupings), codes, formers

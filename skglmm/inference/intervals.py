@@ -13,7 +13,7 @@ from .mixture import Mixture
 _CHUNK_ROWS = 8192
 
 
-def require_distribution(model: Model, purpose: str, needs: str) -> None:
+def require_distribution(model: Model, purpose: str, needs: str = "log_density") -> None:
     family = model.family
     if not family.has_likelihood:
         raise ValueError(

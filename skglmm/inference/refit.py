@@ -25,6 +25,13 @@ def training_data(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Trainin
     if X is None:
         raise ValueError("X is needed: a fitted model does not keep its training rows.")
     model, table = reader.model, reader.table(X)
+    if reader.boosting is not None:
+        raise ValueError("A boosted model cannot be refitted with its trees held fixed.")
+    if model.n_added:
+        raise ValueError(
+            "This model came from update_groups, so no data are those it was fitted to. Use the "
+            "model that was fitted: it has the same estimates."
+        )
     settings = replace(model.settings, max_iter=estimator.max_iter, tol=estimator.tol)
     rule = "X, y and sample_weight must be the data that the model was fitted to, and these differ"
     try:

@@ -168,6 +168,11 @@ def _notes(model: Model) -> list[str]:
     notes = list(model.notices)
     if "note" in model.diagnostics:
         notes.append(str(model.diagnostics["note"]))
+    if model.n_added:
+        notes.append(
+            f"{model.n_added:.10g} further rows have informed the groups' effects since the fit. "
+            "The estimates and the log-likelihood are those of the fit."
+        )
     if model.layout.terms:
         notes.append(
             "Tests of variances are one-sided. Zero is on the boundary of their range, so these "

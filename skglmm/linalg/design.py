@@ -164,10 +164,15 @@ class Crossing(NamedTuple):
 
 
 class RandomDesign:
-    """All grouping factors. Effects form one flat vector: by factor, then effect, then level."""
+    """All grouping factors. Effects form one flat vector: by factor, then effect, then level.
 
-    def __init__(self, factors: list[Factor], n_rows: int) -> None:
-        self.factors = factors
+    `linked` has, for each crossing, pairs of levels that share a row which is not among these.
+    """
+
+    def __init__(
+        self, factors: list[Factor], n_rows: int, linked: Sequence[tuple[Array, Array]] = ()
+    ) -> None:
+        self.factors, self._linked = factors, linked
         self.n_rows = n_rows
         sizes = [factor.n_effects * factor.n_levels for factor in factors]
         self.offsets = [sum(sizes[:i]) for i in range(len(sizes) + 1)]
@@ -221,11 +226,16 @@ class RandomDesign:
 
     @cached_property
     def crossings(self) -> list[Crossing]:
-        crossings = []
+        crossings: list[Crossing] = []
         for (f, first), (g, second) in combinations(enumerate(self.factors), 2):
-            size = first.n_levels * second.n_levels
-            keys, index = distinct(first.codes * second.n_levels + second.codes, size)
-            crossings.append(Crossing(f, g, *np.divmod(keys, second.n_levels), index))
+            keys = first.codes * second.n_levels + second.codes
+            if self._linked:
+                left, right = self._linked[len(crossings)]
+                keys = np.append(keys, left * second.n_levels + right)
+            keys, index = distinct(keys, first.n_levels * second.n_levels)
+            crossings.append(
+                Crossing(f, g, *np.divmod(keys, second.n_levels), index[: self.n_rows])
+            )
         return crossings
 
     def cells(self, factors: frozenset[int]) -> Factor:
@@ -257,10 +267,9 @@ class RandomDesign:
     @cached_property
     def level_components(self) -> list[Array]:
         """For each factor, the connected component of each level."""
-        counts = [factor.n_levels for factor in self.factors]
-        if len(counts) == 2:  # each pair of levels stands for all its rows
-            return components_of(self.crossings[0][2:4], counts)
-        return components_of([factor.codes for factor in self.factors], counts)
+        # Each pair of levels stands for all its rows, and every row has the first factor.
+        pairs = [(own.left, own.right) for own in self.crossings if not own.first]
+        return components_of(pairs, [factor.n_levels for factor in self.factors])
 
     @cached_property
     def row_components(self) -> Factor:
@@ -268,8 +277,9 @@ class RandomDesign:
         if len(self.factors) == 1:
             first = self.factors[0]
             return Factor(first.codes, first.n_levels, [None], first.is_sorted)
-        labels = self.level_components[0]
-        return Factor(labels[self.factors[0].codes], int(labels.max()) + 1, [None])
+        labels = self.level_components
+        count = max(int(own.max()) for own in labels) + 1
+        return Factor(labels[0][self.factors[0].codes], count, [None])
 
     @cached_property
     def effect_components(self) -> Factor:
@@ -279,15 +289,17 @@ class RandomDesign:
         return Factor(labels, self.row_components.n_levels, [None])
 
 
-def components_of(codes: Sequence[Array], n_levels: Sequence[int]) -> list[Array]:
-    """Label the levels of each factor, such that levels that share a row share a label."""
-    if len(codes) < 2:
+def components_of(pairs: Sequence[tuple[Array, Array]], n_levels: Sequence[int]) -> list[Array]:
+    """Label the levels of each factor, such that levels that share a row share a label.
+
+    For each later factor, `pairs` has the first factor's levels and its own beside them.
+    """
+    if not pairs:
         return [np.arange(count) for count in n_levels]
     starts = np.cumsum([0, *n_levels])
-    others = np.concatenate(
-        [own + start for own, start in zip(codes[1:], starts[1:], strict=False)]
-    )
-    return np.split(link_up(np.tile(codes[0], len(codes) - 1), others, starts[-1]), starts[1:-1])
+    firsts = np.concatenate([left for left, _ in pairs])
+    others = np.concatenate([own + at for (_, own), at in zip(pairs, starts[1:], strict=False)])
+    return np.split(link_up(firsts, others, starts[-1]), starts[1:-1])
 
 
 def weighted_gram(x: Array, weights: Numeric) -> Array:

@@ -25,6 +25,12 @@ def cholesky(stack: Array, negligible: float | None = None) -> Array:
     return lower
 
 
+def inverse(stack: Array) -> Array:
+    if len(stack) == 1:
+        return 1 / stack
+    return np.ascontiguousarray(np.linalg.inv(stack.T).T)
+
+
 def product(left: Array, right: Array) -> Array:
     """left @ right for every level."""
     if len(right) == 1:

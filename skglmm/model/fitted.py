@@ -41,6 +41,7 @@ class Model:
     notices: list[str]
     diagnostics: dict[str, Any]
     draws: list[Array] | None  # by factor: (chain, draw, effect, level), in the user's units
+    n_added: float = 0.0  # the rows that have informed the effects since the fit
 
     @cached_property
     def laws(self) -> list[Law]:
@@ -79,6 +80,21 @@ class Model:
             count = np.linalg.matrix_rank(inverse) * modes.shape[1]
             updated.append(law.given(count, float(np.trace(inverse @ moments @ inverse.T))))
         return updated
+
+    def centred_columns(self, columns: list[Array | None], rows: slice, count: int) -> Array:
+        """The fixed columns less their training means, by (column, row)."""
+        centred = [
+            np.ones(count) if column is None else column[rows] - centre
+            for column, centre in zip(columns, self.scaling.centres, strict=True)
+        ]
+        return np.reshape(centred, (-1, count))
+
+    def standardised_effects(self, factor: int, columns: list[Array | None], count: int) -> Array:
+        """A factor's columns in the units of its effects, by (effect, row)."""
+        own = [segment.scaling for segment, _ in self.layout.covariances_of(factor)]
+        centres, scales = np.hstack([(scaling.centres, scaling.scales) for scaling in own])
+        raw = np.array([np.ones(count) if column is None else column for column in columns])
+        return (raw - centres[:, None]) / scales[:, None]
 
     def inside_range(self, mean: Array) -> Array:
         """Means kept off the edges of their range, so that logarithms are finite."""

@@ -15,6 +15,7 @@ from ..linalg.joint import JointInverse
 from ..linalg.schur import SchurFactorization
 
 Triplets = tuple[Array, Array, Array]
+Places = tuple[Array, Array]
 
 
 @dataclass
@@ -69,6 +70,24 @@ class Posterior:
                 entries = self._joint.among_later(place, other)
                 variance += (1 + (rank < index)) * value * weight * entries
         return variance
+
+    def entries(self, first: int, second: int) -> tuple[Array, Places, Places]:
+        """D between two factors, in order: its values, and the (effect, level) on each side."""
+        assert self.whitener is not None and self.coupling and self.later
+        starts = np.cumsum([-self.modes[0].size, *(modes.size for modes in self.modes)])
+        values, rows, columns = self.later if first else self.coupling
+        rows, columns = rows - starts[first] * bool(first), columns - starts[second]
+        sides = (rows, self.modes[first]), (columns, self.modes[second])
+        own = np.all([(places >= 0) & (places < modes.size) for places, modes in sides], axis=0)
+        (a, left), (b, right) = (np.divmod(p[own].astype(np.int64), m.shape[1]) for p, m in sides)
+        values = values[own]
+        if not first:  # D₁₂ = LF, and F has every effect of the first factor for each entry
+            order = np.lexsort((right, b, left, a)) if len(self.whitener) > 1 else slice(None)
+            values, a, left, b, right = (part[order] for part in (values, a, left, b, right))
+            values = values.reshape(len(self.whitener), -1)
+            lower = stacks.inverse(self.whitener)[..., left[: values.shape[1]]]
+            values = stacks.apply(lower, values).ravel()
+        return values, (a, left), (b, right)
 
     @cached_property
     def _joint(self) -> JointInverse:

@@ -1,5 +1,6 @@
 """The linear predictor of new rows, with what is unknown about it."""
 
+import copy
 import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -32,7 +33,12 @@ class Unknown(NamedTuple):
 
 class Prediction:
     def __init__(
-        self, model: Model, table: Table, random_effects: str, handle_unknown: str
+        self,
+        model: Model,
+        table: Table,
+        random_effects: str,
+        handle_unknown: str,
+        reads_slopes: bool = False,
     ) -> None:
         if random_effects not in ("conditional", "marginal", "zero"):
             raise ValueError(
@@ -41,30 +47,30 @@ class Prediction:
             )
         self.model, self.table, spec = model, table, model.spec
         strict = handle_unknown == "error"
-        self._has_effects = random_effects != "zero"
+        self.has_effects = random_effects != "zero"
         self._is_conditional = random_effects == "conditional"
-        self._integrates = random_effects == "marginal" or handle_unknown != "zero"
-        values = spec.values(table, strict, with_slopes=self._has_effects)
+        self.integrates = random_effects == "marginal" or handle_unknown != "zero"
+        self.variables = values = spec.values(
+            table, strict, with_slopes=self.has_effects or reads_slopes
+        )
         self._columns = spec.fixed.build(spec.variables, values)
-        self.fixed_eta = self._fixed_part() + spec.offset(table)
-        self.eta = self.fixed_eta.copy()
+        self.offset = spec.offset(table)
+        self.fixed_eta = self._fixed_part() + self.offset
+        self.effects: list[Array] = []  # each factor's part of eta
         self.codes: list[Array] = []  # places in the posterior; -1 for an unknown level
         self.values: list[Array] = []  # standardised, by (effect, row)
-        for factor, grouping in enumerate(spec.groupings if self._has_effects else []):
-            raw = [
-                np.ones(table.n_rows) if c is None else c
-                for c in spec.effect_columns(grouping, values)
-            ]
-            own = [segment.scaling for segment, _ in model.layout.covariances_of(factor)]
-            centres, scales = np.hstack([(scaling.centres, scaling.scales) for scaling in own])
-            self.values.append((np.array(raw) - centres[:, None]) / scales[:, None])
+        for factor, grouping in enumerate(spec.groupings if self.has_effects else []):
+            columns = spec.effect_columns(grouping, values)
+            self.values.append(model.standardised_effects(factor, columns, table.n_rows))
             if random_effects == "marginal":
                 self.codes.append(np.full(table.n_rows, -1))
+                self.effects.append(np.zeros(table.n_rows))
                 continue
             codes = grouping.locate(table, strict)
             self.codes.append(np.where(codes < 0, -1, model.level_places[factor][codes]))
             effects = model.posterior.modes[factor].take(self.codes[-1], axis=1)
-            self.eta += np.einsum("ai,ai->i", effects, self._known_values(factor))
+            self.effects.append(np.einsum("ai,ai->i", effects, self._known_values(factor)))
+        self.eta = sum(self.effects, self.fixed_eta)
 
     def _fixed_part(self) -> Array:
         model, eta = self.model, np.zeros(self.table.n_rows)
@@ -80,6 +86,18 @@ class Prediction:
                 eta, constant = daxpy(column, eta, a=coefficient), constant - centre * coefficient
         eta += constant
         return eta
+
+    def given(self, effects: list[Array], are_known: list[Array]) -> "Prediction":
+        """The same rows under other `effects`. By factor, only these rows' levels are known."""
+        other = copy.copy(self)
+        vars(other).pop("unknown", None)
+        other.codes = [np.where(*pair, -1) for pair in zip(are_known, self.codes, strict=True)]
+        other.effects, other.eta = effects, sum(effects, self.fixed_eta)
+        return other
+
+    def shift(self, change: Numeric) -> None:
+        """Add an offset to the linear predictor."""
+        self.fixed_eta, self.eta = self.fixed_eta + change, self.eta + change
 
     @property
     def is_proportion(self) -> bool:
@@ -112,7 +130,7 @@ class Prediction:
     @cached_property
     def unknown(self) -> list[Unknown]:
         model, found = self.model, []
-        for index, term in enumerate(model.layout.terms if self._has_effects else []):
+        for index, term in enumerate(model.layout.terms if self.has_effects else []):
             if (missing := self.codes[term.factor] < 0).any():
                 law, root = self.new_level(index)
                 scale = (
@@ -175,8 +193,20 @@ class Prediction:
 
     def mean(self) -> Array:
         """The mean per trial, with unknown effects integrated out unless they are set to zero."""
-        if not (self.unknown and self._integrates):
-            return self.inverse(self.eta)
+        mean, exists = self.integrated_mean()
+        if not exists:
+            warnings.warn(
+                f"With link={self.model.link.label!r} and {self.model.settings.law.label} effects "
+                "the mean over a new group does not exist, so its effects are set to 0.",
+                PredictionWarning,
+                stacklevel=2,
+            )
+        return mean
+
+    def integrated_mean(self) -> tuple[Array, bool]:
+        """`mean`, and whether it exists for all the rows."""
+        if not (self.unknown and self.integrates):
+            return self.inverse(self.eta), True
         link, is_new = self.model.link, self.is_new
         mean = link.inverse(self.eta).copy()
         bounded_link = np.isfinite(link.mean_range).all()
@@ -194,15 +224,9 @@ class Prediction:
                 mean[rows] = np.where(is_new[rows], link.inverse(eta).mean(1), mean[rows])
         else:
             mean[is_new] = np.nan
-        if (absent := is_new & ~np.isfinite(mean)).any():
-            warnings.warn(
-                f"With link={link.label!r} and {self.model.settings.law.label} effects the mean "
-                "over a new group does not exist, so its effects are set to 0.",
-                PredictionWarning,
-                stacklevel=2,
-            )
-            mean[absent] = link.inverse(self.eta[absent])
-        return self._bounded(mean)
+        absent = is_new & ~np.isfinite(mean)
+        mean[absent] = link.inverse(self.eta[absent])
+        return self._bounded(mean), not absent.any()
 
     def inner_mean(self) -> Array:
         """`mean`, kept off the edges of its range so that logarithms are finite."""
@@ -219,14 +243,9 @@ class Prediction:
         for start in range(0, n, height):
             rows = slice(start, start + height)
             count = len(variance[rows])
-            centred = [
-                np.ones(count) if c is None else c[rows] - centre
-                for c, centre in zip(self._columns, model.scaling.centres, strict=True)
-            ]
+            centred = model.centred_columns(self._columns, rows, count)
             slopes = np.zeros((model.layout.size, count))
-            slopes[: model.layout.n_fixed] = model.scaling.basis.T @ np.reshape(
-                centred, (-1, count)
-            )
+            slopes[: model.layout.n_fixed] = model.scaling.basis.T @ centred
             for moves, codes, values in zip(
                 posterior.sensitivities, self.codes, known, strict=False
             ):

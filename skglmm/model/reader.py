@@ -6,6 +6,7 @@ from typing import Any
 
 from ..formula.response import Encoder, Response
 from ..tables.table import Table
+from .boosting.fitted import Boosting
 from .fitted import Model
 from .prediction import Prediction
 
@@ -16,6 +17,7 @@ class Reader:
     table: Callable[[Any], Table]
     encode: Encoder | None
     handle_unknown: str
+    boosting: Boosting | None = None
 
     @staticmethod
     def of(estimator: Any) -> "Reader":
@@ -27,7 +29,11 @@ class Reader:
         return estimator.__skglmm_reader__()
 
     def prediction(self, X: Any, random_effects: str = "conditional") -> Prediction:
-        return Prediction(self.model, self.table(X), random_effects, self.handle_unknown)
+        table, has_trees = self.table(X), self.boosting is not None
+        prediction = Prediction(self.model, table, random_effects, self.handle_unknown, has_trees)
+        if self.boosting is not None:
+            self.boosting.apply(prediction)
+        return prediction
 
     def observed(
         self, X: Any, y: Any, random_effects: str = "conditional"

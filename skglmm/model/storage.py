@@ -24,7 +24,10 @@ from ..formula.matrix import Matrix
 from ..formula.spec import Spec
 from ..formula.syntax import Node
 from ..formula.variables import Variable
+from ..kernels.trees import Trees
 from . import format_1
+from .boosting.fitted import Boosting
+from .boosting.forest import Forest
 from .fitted import Model
 from .posterior import Posterior
 from .settings import Settings
@@ -32,9 +35,11 @@ from .settings import Settings
 FORMAT = 2
 _TAG = "__record__"
 _RECORDS: dict[str, Any] = {
+    "boosting": Boosting,
     "coefficients": Coefficients,
     "effect scaling": EffectScaling,
     "family parameter": FamilyParameter,
+    "forest": Forest,
     "grouping": Grouping,
     "layout": Layout,
     "matrix": Matrix,
@@ -46,11 +51,22 @@ _RECORDS: dict[str, Any] = {
     "spec": Spec,
     "term": Term,
     "term covariance": TermCovariance,
+    "trees": Trees,
     "variable": Variable,
 }
 _TAGS = {record: tag for tag, record in _RECORDS.items()}
 # Each step rewrites the stored attributes of its format as those of the next.
 _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {1: format_1.migrate}
+
+
+class Stored:
+    """An estimator that is pickled in this form."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return dump(self.__dict__)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(defaults(type(self)) | load(state))
 
 
 def dump(attributes: dict[str, Any]) -> dict[str, Any]:

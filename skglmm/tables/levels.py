@@ -58,6 +58,20 @@ class Levels:
             found = np.array([keys.get(_key(value, parse_dates), -1) for value in uniques], np.intp)
         return np.append(found, -1)[codes]
 
+    def extended(self, column: Column) -> "Levels":
+        """These levels, and after them the column's new ones. Levels of two kinds become text."""
+        own = Levels.fit(column)[0].values
+        new = own[self.locate(own) < 0]
+        if not len(new):
+            return self
+        if new.dtype.kind == self.values.dtype.kind:
+            return Levels(np.concatenate([self.values, new]))
+        if {new.dtype.kind, self.values.dtype.kind} <= set("iuf"):
+            whole = [int(v) if v % 1 == 0 else v for v in [*self.values.tolist(), *new.tolist()]]
+            if (numbers := as_array(whole)).dtype != object:
+                return Levels(numbers)
+        return Levels(np.array([*self.labels(), *map(_text, new)], dtype=object))
+
     @cached_property
     def _index(self) -> pd.Index:
         return pd.Index(self.values, dtype=self.values.dtype)

@@ -54,6 +54,16 @@ class Table:
         """Read only these rows from now on."""
         self._rows, self.n_rows = rows, len(rows)
 
+    @property
+    def rows(self) -> Array | slice:
+        """The rows of the data that are read."""
+        return slice(None) if self._rows is None else self._rows
+
+    def learnt(self) -> dict[str, Any]:
+        """The attributes that scikit-learn expects of an estimator fitted to this table."""
+        names = {"feature_names_in_": np.array(self.names, dtype=object)}
+        return {"n_features_in_": self.n_columns} | (names if self.has_feature_names else {})
+
     def sample(self, count: int) -> "Table":
         """About this many of the rows, evenly spread."""
         table, rows = copy.copy(self), np.arange(0, self.n_rows, max(1, self.n_rows // count))

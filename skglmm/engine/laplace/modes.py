@@ -7,6 +7,7 @@ import numpy as np
 from ..._utils.base import Array, Numeric
 from ..._utils.cache import cached_property
 from ...linalg.factorization import LevelFactorization, Leverage
+from ...linalg.products import Products
 from ..posing.block import Block
 from ..posing.layout import Layout
 from .likelihood import RowLikelihood
@@ -91,6 +92,9 @@ class Modes:
         """These modes, or if they hold no arrays by row yet, a copy that may fill up and go."""
         return self
 
+    def moved(self, step: Array) -> "Modes":
+        return Modes(self.block, self.setting, self.u + step, self.fixed_eta)
+
     @cached_property
     def fixed_eta(self) -> Array:
         return self.block.fixed_predictor(self.setting.layout.fixed(self.setting.x))
@@ -128,7 +132,11 @@ class Modes:
 
     @cached_property
     def factor(self) -> LevelFactorization:
-        return self.block.solver.factor(self.setting.roots, -self.rows[2], -self.prior[2])
+        return self.factor_at(-self.rows[2])
+
+    def factor_at(self, weights: Array) -> LevelFactorization:
+        """D under these row weights."""
+        return self.block.solver.factor(self.setting.roots, weights, -self.prior[2])
 
     @property
     def is_exact(self) -> bool:
@@ -186,8 +194,7 @@ class Modes:
     def prepare_step(self) -> bool:
         """Whether h is concave here. If not, `step` is made to follow the curvature's size."""
         if not (concave := self.factor.is_definite):
-            weights, precision = np.abs(self.rows[2]), -self.prior[2]
-            self.factor = self.block.solver.factor(self.setting.roots, weights, precision)
+            self.factor = self.factor_at(np.abs(self.rows[2]))
         return concave
 
     @cached_property
@@ -209,15 +216,21 @@ class Modes:
             targets[term.factor][own, term.span] = slopes @ sources[term.factor][term.span]
         return directions
 
-    def sensitivity(self) -> Array:
-        """dû/dx = D⁻¹ ∂²h/∂u∂x, by (parameter, effect)."""
+    def covariance_forces(self, level_scores: Array, products: Products) -> Array:
+        """∂²h/∂u∂θ by (covariance parameter, effect), for rows with these Z's and Z'WZ."""
         design, setting = self.block.design, self.setting
-        forces = self.root_directions(self.level_scores, transpose=True)
-        images = self.factor.products.times(self.root_directions(self.u))
+        forces = self.root_directions(level_scores, transpose=True)
+        images = products.times(self.root_directions(self.u))
         forces -= design.scale(setting.roots, images, transpose=True)
         if not setting.prior.is_normal:
             slopes = setting.prior.scale_slopes(design, setting.roots, self.u)
             forces += self.root_directions(slopes[1])
+        return forces
+
+    def sensitivity(self) -> Array:
+        """dû/dx = D⁻¹ ∂²h/∂u∂x, by (parameter, effect)."""
+        setting = self.setting
+        forces = self.covariance_forces(self.level_scores, self.factor.products)
         for parameter, span in setting.layout.family_parameters:
             force = self.family_force(parameter.name) * parameter.slope(setting.x[span.start])
             forces = np.vstack([forces, force])

@@ -69,6 +69,12 @@ def find_modes(block: Block, setting: Setting, near: Modes | None, slack: float)
             near = factor = None
     if near is None:
         modes = _cold_start(block, setting, fixed_eta)
+    return climb(modes, slack, factor)
+
+
+def climb(modes: Modes, slack: float, factor: LevelFactorization | None = None) -> Modes | None:
+    """As `find_modes`, from these effects. `factor` is a D from nearby, if one is at hand."""
+    block = modes.block
     tolerance, previous = max(slack, _TIGHTEST * block.design.size), np.inf
     for _ in range(_MAX_STEPS):
         if not np.isfinite(modes.h):
@@ -100,7 +106,7 @@ def _reuse(factor: LevelFactorization, modes: Modes, tolerance: float) -> Modes:
         step = factor.solve(modes.score)
         if not tolerance / 4 < (decrement := float(step @ modes.score)) < previous / 4:
             break
-        trial = Modes(modes.block, modes.setting, modes.u + step, modes.fixed_eta)
+        trial = modes.moved(step)
         if not trial.h >= modes.h - modes.noise:
             break
         modes, previous = trial, decrement
@@ -125,7 +131,7 @@ def _cold_start(block: Block, setting: Setting, fixed_eta: Array) -> Modes:
 def _advance(modes: Modes) -> Modes:
     """Take the Newton step, halving it in the components where h would fall."""
     block, step = modes.block, modes.step
-    trial = Modes(block, modes.setting, modes.u + step, modes.fixed_eta)
+    trial = modes.moved(step)
     if trial.h >= modes.h + 0.05 * modes.decrement - modes.noise:
         return trial
     components = block.design.effect_components
@@ -135,7 +141,7 @@ def _advance(modes: Modes) -> Modes:
         if not worse.any():
             return trial
         step = step * components.gather(np.where(worse, 0.4, 1.0))
-        trial = Modes(block, modes.setting, modes.u + step, modes.fixed_eta)
+        trial = modes.moved(step)
     return trial
 
 

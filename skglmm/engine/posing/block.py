@@ -62,6 +62,22 @@ class Block:
             eta += self.offset
         return eta
 
+    def take(self, rows: slice | Array) -> "Block":
+        """Some of the rows, with all the levels."""
+        factors = [
+            Factor(f.codes[rows], f.n_levels, [rows_of(column, rows) for column in f.columns])
+            for f in self.factors
+        ]
+        return replace(
+            self,
+            x=self.x[:, rows],
+            y=self.y[rows],
+            size=rows_of(self.size, rows),
+            weight=rows_of(self.weight, rows),
+            offset=rows_of(self.offset, rows),
+            factors=factors,
+        )
+
     def total(self, values: Numeric) -> float:
         """The sum over rows, each counted by its frequency weight."""
         return float((np.broadcast_to(values, self.y.shape) * self.weight).sum())
@@ -87,19 +103,10 @@ def partition(whole: Block, component_starts: Array | None) -> list[Block]:
 
 
 def _slice(whole: Block, rows: slice) -> Block:
-    factors, first_levels = [], []
-    for index, factor in enumerate(whole.factors):
-        first_levels.append(int(factor.codes[rows].min()))
-        codes = factor.codes[rows] - first_levels[-1]
-        columns = [rows_of(column, rows) for column in factor.columns]
-        factors.append(Factor(codes, int(codes.max()) + 1, columns, is_sorted=index == 0))
-    return replace(
-        whole,
-        x=whole.x[:, rows],
-        y=whole.y[rows],
-        size=rows_of(whole.size, rows),
-        weight=rows_of(whole.weight, rows),
-        offset=rows_of(whole.offset, rows),
-        factors=factors,
-        first_levels=first_levels,
-    )
+    """These rows, with only their own levels."""
+    block = whole.take(rows)
+    block.first_levels = [int(factor.codes.min()) for factor in block.factors]
+    for index, (factor, first) in enumerate(zip(block.factors, block.first_levels, strict=True)):
+        codes = factor.codes - first
+        block.factors[index] = Factor(codes, int(codes.max()) + 1, factor.columns, index == 0)
+    return block

@@ -77,7 +77,8 @@ def _arrange(design: Design) -> _Arrangement:
     if not design.factors:
         return _Arrangement(np.arange(len(design.y)), [], [], None, np.zeros(1))
     codes = [factor.codes for factor in design.factors]
-    labels = components_of(codes, [factor.n_levels for factor in design.factors])
+    pairs = [(codes[0], own) for own in codes[1:]]
+    labels = components_of(pairs, [factor.n_levels for factor in design.factors])
     counts = np.bincount(codes[0])
     # Components of equal size go side by side, so that their sums are matrix products.
     sizes = np.bincount(labels[0], counts).astype(np.intp) if len(codes) > 1 else counts
@@ -87,8 +88,8 @@ def _arrange(design: Design) -> _Arrangement:
     order = order_by(codes[0], (counts.cumsum() - counts)[places[0]])
     first = np.repeat(np.arange(len(counts)), counts)
     later = [place[code[order]] for place, code in zip(places[1:], codes[1:], strict=True)]
-    pairs = zip(labels[1:], design.factors[1:], strict=True)
-    coupled = sum((np.bincount(own) * factor.n_effects for own, factor in pairs), np.zeros(1))
+    others = zip(labels[1:], design.factors[1:], strict=True)
+    coupled = sum((np.bincount(own) * factor.n_effects for own, factor in others), np.zeros(1))
     sizes = np.sort(sizes)
     return _Arrangement(order, [first, *later], places, np.cumsum(sizes) - sizes, coupled)
 

@@ -74,6 +74,7 @@ static Entry entries[] = {
     ENTRY(row_terms, "dddDnnn"),
     ENTRY(laplace, "dddddiddDDDDnnnn"),
     ENTRY(integrate, "ddddiddDDDDnnn"),
+    ENTRY(add_leaves, "diiiiddD"),
 };
 
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "compiled", .m_size = -1};

@@ -1,6 +1,5 @@
 """The law of the standardised effects given the data, with its Laplace approximation."""
 
-from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -38,21 +37,11 @@ class Mixture:
         parts = self._design.split(flat)
         return [parts[term.factor][..., term.span, :] for term in self._terms]
 
-    def _sizes(self, u: Array) -> Iterator[tuple[float, int, Array]]:
-        """For each t term: df, and the dimension and squared length of each t vector."""
-        for law, part in zip(self.laws, self.by_term(u), strict=True):
-            squares = (part**2).sum((-2, -1) if law.shared_scale else -2, keepdims=True)
-            yield law.degrees, part.shape[-2] * (part.shape[-1] if law.shared_scale else 1), squares
-
     def precision(self, u: Array, rng: np.random.Generator | None = None) -> Array:
         """Each effect's precision given u: a draw, or without `rng` its expectation."""
         precision = np.ones(u.shape)
-        if self.laws:
-            for target, (df, size, squares) in zip(
-                self.by_term(precision), self._sizes(u), strict=True
-            ):
-                spread = df + size if rng is None else rng.chisquare(df + size, squares.shape)
-                target[...] = spread / (df + squares)
+        for law, target, own in zip(self.laws, *map(self.by_term, (precision, u)), strict=False):
+            target[...] = law.precision(own, rng)
         return precision
 
     def log_density(self, u: Array) -> Array:
@@ -60,8 +49,9 @@ class Mixture:
         if not self.laws:
             return -0.5 * (u * u + LOG_2PI)
         shares = np.empty(u.shape)
-        for target, (df, size, squares) in zip(self.by_term(shares), self._sizes(u), strict=True):
-            target[...] = log_t_density(squares, size, df) / size
+        for law, target, own in zip(self.laws, *map(self.by_term, (shares, u)), strict=True):
+            size, squares = law.lengths(own)
+            target[...] = log_t_density(squares, size, law.degrees) / size
         return shares
 
 

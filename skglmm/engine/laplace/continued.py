@@ -1,0 +1,64 @@
+"""The modes under new rows, where earlier rows are known only by a quadratic in the effects."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._utils.base import Array
+from ..._utils.cache import cached_property
+from ...linalg.factorization import LevelFactorization
+from ...linalg.products import Products
+from ..posing.block import Block
+from .modes import Modes, Setting
+
+
+@dataclass
+class Earlier:
+    """The log-likelihood of rows that are gone: s'd - ½ d'Hd, where d = b - `effects`."""
+
+    effects: Array
+    scores: Array  # s
+    products: Products  # H
+    forces: Array  # their part of ∂²h/∂u∂x that s and H do not give, by (parameter, effect)
+
+
+class ContinuedModes(Modes):
+    """Modes whose h holds the `earlier` rows too."""
+
+    def __init__(self, block: Block, setting: Setting, u: Array, earlier: Earlier) -> None:
+        super().__init__(block, setting, u)
+        self._earlier = earlier
+        distance = block.design.scale(setting.roots, u) - earlier.effects
+        self._pull = earlier.products.times(distance[None])[0]
+        self._gains = distance * (earlier.scores - self._pull / 2)
+
+    def moved(self, step: Array) -> "ContinuedModes":
+        return ContinuedModes(self.block, self.setting, self.u + step, self._earlier)
+
+    @cached_property
+    def h(self) -> float:
+        return self._fit + float(self.prior[0].sum() + self._gains.sum())
+
+    @cached_property
+    def noise(self) -> float:
+        return super().noise + 1e-14 * float(np.abs(self.prior[0]).sum() + len(self.u))
+
+    def by_component(self) -> Array:
+        return super().by_component() + self.block.design.effect_components.sum(self._gains)
+
+    @cached_property
+    def level_scores(self) -> Array:
+        return super().level_scores + self._earlier.scores - self._pull
+
+    def factor_at(self, weights: Array) -> LevelFactorization:
+        products = Products.of(self.block.design, weights) + self._earlier.products
+        return self.block.solver.factor_products(products, self.setting.roots, -self.prior[2])
+
+    def sensitivity(self) -> Array:
+        setting, forces = self.setting, self._earlier.forces.copy()
+        pull = self.block.design.scale(setting.roots, self._pull, transpose=True)
+        for parameter, span in setting.layout.family_parameters:
+            if parameter.is_scale:  # it divides H too
+                r = setting.x[span.start]
+                forces[span] += pull * (parameter.slope(r) / parameter.value(r))
+        return super().sensitivity() + self.factor.solve(forces)

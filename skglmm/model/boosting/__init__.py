@@ -1,0 +1,1 @@
+"""Trees beside a mixed model: cross-fitted, and weighted by their out-of-fold loss."""

@@ -1,0 +1,90 @@
+"""Rows under a fitted model: its parameters are fixed, and only the effects are free."""
+
+import numpy as np
+
+from .._utils.base import Array
+from ..engine import Block, Factor, Modes, Prior, Problem
+from ..engine.laplace.modes import Setting
+from ..engine.laplace.newton import climb
+from ..engine.laplace.quasi import default_likelihood
+from ..engine.posing.design import Design
+from ..linalg.design import RandomDesign
+from .fitted import Model
+
+_MOST_REWEIGHTINGS = 500
+
+
+def pose_under(model: Model, design: Design) -> tuple[Block, Setting]:
+    """The rows in their own order and the model's units, and the model at its estimates."""
+    count, factors = len(design.y), []
+    for index, (own, places) in enumerate(zip(design.factors, model.level_places, strict=True)):
+        values = model.standardised_effects(index, own.columns, count)
+        columns = [c if c is None else line for c, line in zip(own.columns, values, strict=True)]
+        factors.append(Factor(places[own.codes], own.n_levels, columns))
+    centred = model.centred_columns(design.columns, slice(None), count)
+    block = Block(
+        x=model.scaling.basis.T @ centred,
+        y=design.y,
+        size=design.size,
+        weight=design.weight,
+        offset=design.offset + model.scaling.origin @ centred,
+        factors=factors,
+        solver_kind="auto" if model.posterior.is_exact else "iterative",
+    )
+    problem = Problem(
+        family=model.family,
+        link=model.link,
+        laws=model.laws,
+        layout=model.layout,
+        whole=block,
+        start=model.parameters,
+        total_weight=block.total(1.0),
+        spare_starts=[],
+        component_starts=np.zeros(1, int),
+        level_places=model.level_places,
+        within_shares=[],
+    )
+    likelihood, prior = default_likelihood(problem), Prior.of(model.laws)
+    return block, Setting.at(model.parameters, model.layout, likelihood, prior, order=2)
+
+
+def level_sizes(block: Block) -> list[Array]:
+    """By factor, how many rows each level has."""
+    weight = np.broadcast_to(block.weight, block.y.shape)
+    return [np.bincount(factor.codes, weight, factor.n_levels) for factor in block.factors]
+
+
+def inverse_roots(model: Model) -> list[Array]:
+    """Λ⁺ for each factor. A direction with next to no variance counts as having none."""
+    return [np.linalg.pinv(root, rtol=1e-6) for root in model.roots]
+
+
+def prior_at(model: Model, design: RandomDesign, u: Array) -> Prior:
+    """The effects' law; for t effects, the normal one that has the same slope at u."""
+    precision, parts = np.ones(len(u)), design.split(u)
+    for term, law in zip(model.layout.terms, model.laws, strict=True):
+        design.split(precision)[term.factor][term.span] = law.precision(
+            parts[term.factor][term.span]
+        )
+    return Prior.of(model.laws) if (precision == 1).all() else Prior(precision)
+
+
+def settle(model: Model, start: Modes, slack: float = 0.0) -> Modes:
+    """The conditional modes, from `start`."""
+    modes: Modes | None = start
+    for _ in range(_MOST_REWEIGHTINGS):
+        assert modes is not None
+        if (modes := climb(modes, slack)) is None:
+            raise ValueError(
+                "The random effects have no conditional modes under these rows. Try "
+                f"link={model.family.default_link!r}."
+            )
+        design, setting = modes.block.design, modes.setting
+        prior = prior_at(model, design, modes.u)
+        curvature = prior.derivatives(design, setting.roots, modes.u, 2)[2]
+        if np.allclose(curvature, modes.prior[2], rtol=1e-6, atol=0):
+            return modes
+        modes.setting = setting._replace(prior=prior)
+        modes = modes.moved(np.zeros(design.size))
+    assert modes is not None
+    return modes
