@@ -44,12 +44,13 @@ class Forest:
             self.shares += [share * weight / len(others) for share in other.shares]
 
 
-def default_booster(leaves: int, leaf_rows: int) -> HistGradientBoostingRegressor:
+def default_booster(leaves: int, leaf_rows: int, rate: float) -> HistGradientBoostingRegressor:
     return HistGradientBoostingRegressor(
         max_leaf_nodes=leaves,
         min_samples_leaf=leaf_rows,
-        l2_regularization=20.0,
-        max_features=0.5,
+        learning_rate=rate,
+        l2_regularization=10.0,
+        max_features=0.35,
         early_stopping=True,
         n_iter_no_change=8,
         tol=1e-5,

@@ -25,9 +25,9 @@ from .folds import Folds, Splits
 from .forest import Forest, Sample, coarsened, default_booster, grow
 
 _MOST_ROUNDS = 6
-_LEAST_GAIN = 0.005  # the share of the loss that a round must remove for another to follow
+_LEAST_GAIN = 0.003  # the share of the loss that a round must remove for another to follow
 _LONGEST_MOVE = 3.0  # of one booster, under a link without units, where a Newton step overshoots
-_ENOUGH_ROWS, _ROWS_PER_LEVEL = 20_000, 8  # to learn about new groups from
+_ENOUGH_ROWS, _ROWS_PER_LEVEL = 8000, 8  # to learn about new groups from
 _EXACT = 1e-8  # residuals below this share of the response are rounding
 _NOTE = (
     "Trees' out-of-fold values were an offset in this fit. This model predicts without them, and "
@@ -72,7 +72,7 @@ class Stages:
         )
 
     def _first_stage(self, features: Array) -> tuple[Forest, Folds]:
-        booster = default_booster(24, 20) if self.booster is None else self.booster
+        booster = default_booster(20, 20, 0.15) if self.booster is None else self.booster
         features, forest = coarsened(features, booster), Forest(self._limit)
         folds = self._folds(self.splits)
         # Each fold goes on from its own trees: the others' have seen its held-out rows.
@@ -117,7 +117,7 @@ class Stages:
         forest = Forest(self._limit)
         if not (folds.sizes and _has_residuals(folds)):
             return forest
-        booster = default_booster(8, 40) if self.booster is None else self.booster
+        booster = default_booster(12, 50, 0.12) if self.booster is None else self.booster
         features = coarsened(with_groups(features, folds.held_out, folds.sizes), booster)
         enough = np.inf if levels is None else max(_ENOUGH_ROWS, _ROWS_PER_LEVEL * levels.max())
 

@@ -1,0 +1,249 @@
+import io
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import FAMILIES, OWLS, frame, quiet_fit, simulate
+from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestClassifier
+from sklearn.metrics import log_loss
+from sklearn.model_selection import GroupKFold, KFold, TimeSeriesSplit
+from sklearn.neighbors import KNeighborsRegressor
+from sklearn.tree import DecisionTreeRegressor
+
+from skglmm import GLMMBoostingClassifier, GLMMBoostingRegressor, GLMMClassifier, GLMMRegressor
+from skglmm.exceptions import DataWarning
+from skglmm.inference import confint
+from skglmm.kernels.trees import Trees
+from skglmm.metrics import log_score
+from skglmm.model.boosting.forest import Sample, coarsened, grow
+
+FORMULA = "x + z + level + (1 | g)"
+
+
+def curved(seed=0, groups=150, size=16, sd=0.8):
+    """`level` is constant in a group. Returns the table, the true predictor and the effects."""
+    rng = np.random.default_rng(seed)
+    g, effects = np.repeat(np.arange(groups), size), rng.normal(0, sd, groups)
+    x, z = rng.uniform(-2, 2, (2, len(g)))
+    X = pd.DataFrame({"x": x, "z": z, "level": rng.uniform(-2, 2, groups)[g], "g": g})
+    return X, np.sin(2.5 * x) + 0.5 * x * (z > 0) + effects[g], effects
+
+
+def boosted(formula=FORMULA, wrapper=None, **options):
+    return GLMMBoostingRegressor(
+        GLMMRegressor(formula, **options), **{"random_state": 0} | (wrapper or {})
+    )
+
+
+@pytest.fixture(scope="module")
+def linear():
+    X, eta, effects = curved()
+    y = eta + np.random.default_rng(1).normal(0, 0.5, len(X))
+    is_test = np.arange(len(X)) % 4 == 0
+    return boosted().fit(X[~is_test], y[~is_test]), X[is_test], eta[is_test], effects
+
+
+def test_trees_find_the_shape_and_the_variances_hold(linear):
+    model, X, eta, effects = linear
+    assert np.mean((model.predict(X) - eta) ** 2) < 0.05  # a line leaves 0.55
+    glmm = model.estimator_
+    assert glmm.variance_components_["estimate"][0] == pytest.approx(effects.var(), rel=0.1)
+    assert glmm.dispersion_ == pytest.approx(0.25, rel=0.15)
+    assert np.corrcoef(glmm.random_effects_["g"]["Intercept"], effects)[0, 1] > 0.95
+    assert model.stages_["weight"].iloc[0] > 0.7
+    assert "offset in this fit" in " ".join(glmm.summary().split())
+    assert not hasattr(model.estimator, "coef_")
+
+
+def test_new_groups_get_the_shape_of_a_group_level_covariate():
+    X, eta, effects = curved(groups=400, size=6, sd=0.3)
+    eta += 1.5 * np.abs(X["level"])
+    y, is_new = eta + np.random.default_rng(1).normal(0, 0.3, len(X)), X["g"] >= 300
+    model = boosted().fit(X[~is_new], y[~is_new])
+    wanted = (eta - effects[X["g"]])[is_new]
+    assert np.mean((model.predict(X[is_new]) - wanted) ** 2) < 0.08  # without that shape, 0.75
+    marginal = model.predict(X[is_new].drop(columns="g"), random_effects="marginal")
+    np.testing.assert_allclose(marginal, model.predict(X[is_new]))
+
+
+def test_a_shuffled_response_is_predicted_no_better_than_by_a_constant():
+    data, gains, claims = frame("verbagg")[::3], [], []
+    for seed in range(4):
+        y = np.random.default_rng(seed).permutation(data["agreed"].to_numpy())
+        glmm = GLMMClassifier("anger + gender + btype + (1 | id) + (1 | item)")
+        model = quiet_fit(GLMMBoostingClassifier(glmm, random_state=0), data[::2], y[::2])
+        constant = np.full(len(y[1::2]), np.mean(y[::2] == model.classes_[1]))
+        loss = log_loss(y[1::2], model.predict_proba(data[1::2]))
+        gains.append(1 - loss / log_loss(y[1::2], constant))
+        claims.append(1 - model.stages_["loss_after"] / model.stages_["loss_before"])
+    assert -0.01 < np.mean(gains) < 0.001
+    assert pd.concat(claims).max() < 0.005  # nor do the inner folds see a gain that is not there
+
+
+def test_a_model_that_is_right_is_left_alone():
+    formula, data = simulate("gaussian", "(x | g)", groups=60, size=10)
+    plain, model = GLMMRegressor(formula).fit(data), boosted(formula).fit(data)
+    assert np.std(model.predict(data) - plain.predict(data)) < 0.02 * plain.dispersion_**0.5
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"family": name} for name in FAMILIES if "quasi" not in name),
+        {"family": "quasi_poisson", "method": "pql"},
+        {"family": "gamma", "link": "identity"},
+        {"family": "poisson", "random_distribution": "gamma"},
+        {"family": "binomial", "link": "cloglog", "method": "ghq"},
+    ],
+    ids=lambda options: "-".join(options.values()),
+)
+def test_every_family_gains_on_a_curve(options):
+    formula, data = simulate(options["family"], link=options.get("link"), groups=60, size=15)
+    data["x"] = np.abs(data["x"] + 0.5) * np.random.default_rng(0).choice([-1, 1], len(data))
+    train, test = data[::2], data[1::2]
+    errors = [
+        np.mean((quiet_fit(model, train).predict(test) - test["mean"]) ** 2)
+        for model in (GLMMRegressor(formula, **options), boosted(formula, **options))
+    ]
+    assert errors[1] < errors[0] * (1.02 if options.get("link") == "identity" else 0.9)
+
+
+def test_steep_counts_do_not_overshoot():
+    X, eta, _ = curved(groups=80)
+    mean = np.exp(eta + 4 * ((X["z"] > 1.5) & (X["x"] > 0)))
+    y = np.random.default_rng(0).poisson(mean)
+    model = boosted(family="poisson").fit(X[::2], y[::2])
+    plain = GLMMRegressor(FORMULA, family="poisson").fit(X[::2], y[::2])
+    assert 1 - model.score(X[1::2], y[1::2]) < (1 - plain.score(X[1::2], y[1::2])) / 5
+
+
+def test_exposure_stays_proportional():
+    owls = frame("owls")
+    model = boosted(OWLS + " + arrival", family="poisson").fit(owls)
+    assert model.stages_["weight"].any()
+    doubled = model.predict(owls.assign(brood_size=2 * owls["brood_size"]))
+    np.testing.assert_allclose(doubled, 2 * model.predict(owls))
+
+
+def test_a_row_of_weight_zero_is_no_row_and_heavy_rows_count():
+    X, eta, _ = curved(groups=40)
+    is_junk = np.arange(len(X)) % 3 == 0
+    y = np.where(is_junk, -eta, eta) + np.random.default_rng(0).normal(0, 0.3, len(X))
+    clean = boosted().fit(X[~is_junk], y[~is_junk]).predict(X)
+    np.testing.assert_allclose(boosted().fit(X, y, ~is_junk * 1.0).predict(X), clean, atol=1e-6)
+    light = boosted().fit(X, y, np.where(is_junk, 1e-3, 1)).predict(X)
+    assert np.std(light - clean) < np.std(boosted().fit(X, y).predict(X) - clean) / 3
+
+
+def test_the_result_depends_on_the_seed_alone():
+    X, eta, _ = curved(groups=30)
+    a, b, c = (
+        boosted(wrapper=own).fit(X, eta).predict(X) for own in ({}, {"n_jobs": 2}, {"random_state": 1})
+    )
+    np.testing.assert_array_equal(a, b)
+    assert not np.array_equal(a, c)
+
+
+def test_the_units_of_the_response_do_not_matter(linear):
+    X, eta, _ = curved(groups=40)
+    a, b = (boosted().fit(X, y).predict(X) for y in (eta, 1e-6 * eta + 5))
+    assert np.std((b - 5) * 1e6 - a) < 0.02
+
+
+@pytest.mark.parametrize(
+    "wrapper",
+    [
+        {"booster": DecisionTreeRegressor(min_samples_leaf=20)},
+        {"booster": HistGradientBoostingRegressor(max_iter=20)},
+        {"cv": GroupKFold(3)},
+        {"cv": list(KFold(3, shuffle=True, random_state=0).split(np.arange(960)))},
+    ],
+)
+def test_other_boosters_and_folds(wrapper):
+    X, eta, _ = curved(groups=60)
+    y = eta + np.random.default_rng(0).normal(0, 0.3, len(X))
+    model = pickle.loads(pickle.dumps(boosted(wrapper=wrapper).fit(X, y)))
+    assert np.mean((model.predict(X) - eta) ** 2) < 0.1
+
+
+def test_stored_trees_are_the_boosters_own():
+    rng = np.random.default_rng(0)
+    X, weights = rng.normal(size=(2000, 3)), rng.random(2000)
+    y = np.sin(X[:, 0]) * X[:, 1] + 3
+    booster = HistGradientBoostingRegressor(max_iter=20, random_state=0)
+    sample = Sample(coarsened(X, booster), y, weights)
+    forest = grow(booster, sample, sample, np.inf, 0)
+    assert isinstance(forest.members[0], Trees)
+    np.testing.assert_allclose(forest.predict(X), booster.fit(*sample).predict(X), atol=1e-5)
+    np.testing.assert_array_equal(forest.predict(X), forest.predict(sample.features))
+
+
+def test_a_pickle_names_only_public_classes_and_numpy(linear):
+    (model, X, *_), modules = linear, set()
+
+    class Spy(pickle.Unpickler):
+        def find_class(self, module, name):
+            modules.add(module)
+            return super().find_class(module, name)
+
+    again = Spy(io.BytesIO(pickle.dumps(model))).load()
+    assert {module for module in modules if not module.startswith("numpy")} == {"skglmm"}
+    np.testing.assert_array_equal(again.predict(X), model.predict(X))
+    pd.testing.assert_frame_equal(again.stages_, model.stages_)
+
+
+def test_groups_are_updated_beneath_the_trees(linear):
+    model, X, eta, effects = linear
+    rows, y = X[:40].assign(g=999), (eta - effects[X["g"]] + 2)[:40]
+    before, updated = model.predict(X), model.update_groups(rows[::2], y[::2])
+    assert np.mean((updated.predict(rows[1::2]) - y[1::2]) ** 2) < 0.05
+    assert log_score(updated, rows[1::2], y[1::2]) > log_score(model, rows[1::2], y[1::2]) + 2
+    np.testing.assert_allclose(updated.predict(X), before)
+    assert 999 not in model.estimator_.random_effects_["g"].index
+
+
+def test_a_classifier_agrees_with_itself():
+    data = frame("contraception")
+    glmm = GLMMClassifier("use ~ age + urban + children + (1 | district)")
+    model = GLMMBoostingClassifier(glmm, random_state=0).fit(data[data["district"] < 50])
+    chances, own = model.predict_proba(data), np.searchsorted(model.classes_, data["use"])
+    assert model.stages_["weight"].any()
+    np.testing.assert_allclose(model.decision_function(data), np.log(chances[:, 1] / chances[:, 0]))
+    np.testing.assert_array_equal(model.predict(data), model.classes_[chances.argmax(1)])
+    wanted = np.log(chances[np.arange(len(data)), own])
+    np.testing.assert_allclose(model.predict_log_density(data), wanted, rtol=1e-7)
+
+
+def test_columns_outside_the_formula_are_not_read(linear):
+    model, X, *_ = linear
+    np.testing.assert_array_equal(model.predict(X.assign(a=np.nan).iloc[:, ::-1]), model.predict(X))
+    with pytest.warns(DataWarning, match="only the formula's covariates"):
+        boosted("(1 | g)").fit(X, X["x"] + X["g"])
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"estimator": GLMMClassifier()}, "must be a GLMMRegressor"),
+        ({"estimator__formula": "w + (1 | g)"}, "column 'w' is not in X"),
+        ({"estimator__family": "poisson"}, "y is negative"),
+        ({"booster": KNeighborsRegressor()}, "takes sample_weight"),
+        ({"booster": RandomForestClassifier()}, "must be a regressor"),
+        ({"cv": 1}, "cv must be a number of folds"),
+        ({"cv": TimeSeriesSplit()}, "each row out exactly once"),
+        ({"n_jobs": 0}, "n_jobs must be"),
+    ],
+)
+def test_bad_input_is_named_and_leaves_nothing(change, message):
+    X, eta, _ = curved(groups=10)
+    model = boosted().set_params(**change)
+    with pytest.raises(ValueError, match=message):
+        model.fit(X, eta)
+    assert not hasattr(model, "estimator_")
+
+
+def test_a_refit_is_refused(linear):
+    model, X, eta, _ = linear
+    with pytest.raises(ValueError, match="boosted model"):
+        confint(model, X, eta, method="profile")
