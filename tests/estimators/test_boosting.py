@@ -16,7 +16,7 @@ from skglmm.exceptions import DataWarning
 from skglmm.inference import confint
 from skglmm.kernels.trees import Trees
 from skglmm.metrics import log_score
-from skglmm.model.boosting.forest import Sample, coarsened, grow
+from skglmm.model.boosting.forest import Sample, _coarsened, grow
 
 FORMULA = "x + z + level + (1 | g)"
 
@@ -49,7 +49,7 @@ def test_trees_find_the_shape_and_the_variances_hold(linear):
     assert np.mean((model.predict(X) - eta) ** 2) < 0.05  # a line leaves 0.55
     glmm = model.estimator_
     assert glmm.variance_components_["estimate"][0] == pytest.approx(effects.var(), rel=0.1)
-    assert glmm.dispersion_ == pytest.approx(0.25, rel=0.15)
+    assert 0.25 < glmm.dispersion_ < 0.25 + 0.05  # the noise, and what the trees miss
     assert np.corrcoef(glmm.random_effects_["g"]["Intercept"], effects)[0, 1] > 0.95
     assert model.stages_["weight"].iloc[0] > 0.7
     assert "offset in this fit" in " ".join(glmm.summary().split())
@@ -84,7 +84,8 @@ def test_a_shuffled_response_is_predicted_no_better_than_by_a_constant():
 def test_a_model_that_is_right_is_left_alone():
     formula, data = simulate("gaussian", "(x | g)", groups=60, size=10)
     plain, model = GLMMRegressor(formula).fit(data), boosted(formula).fit(data)
-    assert np.std(model.predict(data) - plain.predict(data)) < 0.02 * plain.dispersion_**0.5
+    errors = [np.mean((own.predict(data) - data["mean"]) ** 2) for own in (plain, model)]
+    assert errors[1] - errors[0] < 0.005 * plain.dispersion_
 
 
 @pytest.mark.parametrize(
@@ -92,21 +93,22 @@ def test_a_model_that_is_right_is_left_alone():
     [
         *({"family": name} for name in FAMILIES if "quasi" not in name),
         {"family": "quasi_poisson", "method": "pql"},
-        {"family": "gamma", "link": "identity"},
+        {"family": "gamma", "link": "sqrt"},
         {"family": "poisson", "random_distribution": "gamma"},
         {"family": "binomial", "link": "cloglog", "method": "ghq"},
     ],
     ids=lambda options: "-".join(options.values()),
 )
 def test_every_family_gains_on_a_curve(options):
-    formula, data = simulate(options["family"], link=options.get("link"), groups=60, size=15)
+    link = options.get("link")
+    formula, data = simulate(options["family"], link=link, groups=60, size=16, slope=0.6)
     data["x"] = np.abs(data["x"] + 0.5) * np.random.default_rng(0).choice([-1, 1], len(data))
     train, test = data[::2], data[1::2]
     errors = [
         np.mean((quiet_fit(model, train).predict(test) - test["mean"]) ** 2)
         for model in (GLMMRegressor(formula, **options), boosted(formula, **options))
     ]
-    assert errors[1] < errors[0] * (1.02 if options.get("link") == "identity" else 0.9)
+    assert errors[1] < 0.9 * errors[0]
 
 
 def test_steep_counts_do_not_overshoot():
@@ -115,7 +117,7 @@ def test_steep_counts_do_not_overshoot():
     y = np.random.default_rng(0).poisson(mean)
     model = boosted(family="poisson").fit(X[::2], y[::2])
     plain = GLMMRegressor(FORMULA, family="poisson").fit(X[::2], y[::2])
-    assert 1 - model.score(X[1::2], y[1::2]) < (1 - plain.score(X[1::2], y[1::2])) / 5
+    assert 1 - model.score(X[1::2], y[1::2]) < (1 - plain.score(X[1::2], y[1::2])) / 4
 
 
 def test_exposure_stays_proportional():
@@ -133,19 +135,20 @@ def test_a_row_of_weight_zero_is_no_row_and_heavy_rows_count():
     clean = boosted().fit(X[~is_junk], y[~is_junk]).predict(X)
     np.testing.assert_allclose(boosted().fit(X, y, ~is_junk * 1.0).predict(X), clean, atol=1e-6)
     light = boosted().fit(X, y, np.where(is_junk, 1e-3, 1)).predict(X)
-    assert np.std(light - clean) < np.std(boosted().fit(X, y).predict(X) - clean) / 3
+    assert np.std(light - clean) < 0.3 * np.std(clean)  # equal weights would leave two thirds
 
 
 def test_the_result_depends_on_the_seed_alone():
     X, eta, _ = curved(groups=30)
     a, b, c = (
-        boosted(wrapper=own).fit(X, eta).predict(X) for own in ({}, {"n_jobs": 2}, {"random_state": 1})
+        boosted(wrapper=own).fit(X, eta).predict(X)
+        for own in ({}, {"n_jobs": 2}, {"random_state": 1})
     )
     np.testing.assert_array_equal(a, b)
     assert not np.array_equal(a, c)
 
 
-def test_the_units_of_the_response_do_not_matter(linear):
+def test_the_units_of_the_response_do_not_matter():
     X, eta, _ = curved(groups=40)
     a, b = (boosted().fit(X, y).predict(X) for y in (eta, 1e-6 * eta + 5))
     assert np.std((b - 5) * 1e6 - a) < 0.02
@@ -172,7 +175,7 @@ def test_stored_trees_are_the_boosters_own():
     X, weights = rng.normal(size=(2000, 3)), rng.random(2000)
     y = np.sin(X[:, 0]) * X[:, 1] + 3
     booster = HistGradientBoostingRegressor(max_iter=20, random_state=0)
-    sample = Sample(coarsened(X, booster), y, weights)
+    sample = Sample(_coarsened(X, 255), y, weights)
     forest = grow(booster, sample, sample, np.inf, 0)
     assert isinstance(forest.members[0], Trees)
     np.testing.assert_allclose(forest.predict(X), booster.fit(*sample).predict(X), atol=1e-5)

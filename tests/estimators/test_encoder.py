@@ -62,7 +62,9 @@ def test_no_row_sees_its_own_response(sleep):
     for train, test in folds.split(X):
         wanted = GLMMEncoder().fit(X.iloc[train], y.iloc[train]).transform(X.iloc[test])
         np.testing.assert_allclose(encoded[test], wanted, rtol=1e-6)
-    a, b = (GLMMEncoder(random_state=0).fit_transform(X, own) for own in (y, y + 500 * (y.index == 7)))
+    a, b = (
+        GLMMEncoder(random_state=0).fit_transform(X, own) for own in (y, y + 500 * (y.index == 7))
+    )
     assert a[7] == b[7] and not np.allclose(a, b)
 
 

@@ -23,7 +23,13 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from skglmm import GLMMClassifier, GLMMRegressor
+from skglmm import (
+    GLMMBoostingClassifier,
+    GLMMBoostingRegressor,
+    GLMMClassifier,
+    GLMMEncoder,
+    GLMMRegressor,
+)
 from skglmm.methods import GHQ
 
 
@@ -35,7 +41,13 @@ def routing(request):
 
 @pytest.mark.filterwarnings("ignore::skglmm.exceptions.GLMMWarning")
 @parametrize_with_checks(
-    [*(GLMMRegressor(family=f) for f in ("gaussian", "poisson", "gamma")), GLMMClassifier()]
+    [
+        *(GLMMRegressor(family=f) for f in ("gaussian", "poisson", "gamma")),
+        GLMMClassifier(),
+        GLMMBoostingRegressor(GLMMRegressor()),
+        GLMMBoostingClassifier(GLMMClassifier()),
+        GLMMEncoder(),
+    ]
 )
 def test_estimator_checks(estimator, check):
     check(estimator)

@@ -13,6 +13,7 @@ from skglmm.engine import Factor, Laplace, Quadrature, RowLikelihood, stacks, we
 from skglmm.engine.laplace.likelihood import Rows
 from skglmm.engine.laplace.newton import CompiledModes
 from skglmm.kernels import blocks, indices
+from skglmm.kernels.trees import Trees
 
 pytestmark = [
     pytest.mark.skipif(kernels.loops is None, reason="the kernels are not compiled"),
@@ -216,3 +217,14 @@ def test_show_versions_names_the_kernels(capsys, monkeypatch):
     monkeypatch.setattr(kernels, "loops", None)
     skglmm.show_versions()
     assert "Kernels: NumPy" in capsys.readouterr().out
+
+
+@by_size
+def test_trees(n):
+    rng = np.random.default_rng(n)
+    # A stump, a lone leaf, and a tree whose leaves lie at two depths.
+    children = np.array([[1, 2], [1, 1], [2, 2], [3, 3], [5, 6], [5, 5], [7, 8], [7, 7], [8, 8]])
+    starts, depths = np.array([0, 3, 4]), np.array([1, 0, 2])
+    trees = Trees(starts, depths, rng.integers(3, size=9), children, *values(rng, 2, 9))
+    rows = values(rng, n, 3)
+    agree(lambda: trees.predict(rows))

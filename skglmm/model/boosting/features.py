@@ -37,3 +37,8 @@ def with_groups(features: Array, prediction: Prediction, sizes: list[Array]) -> 
     """The covariates, the linear predictor, and each factor's effect and size, by row."""
     eta = prediction.eta - prediction.offset
     return np.column_stack([features, eta, *prediction.effects, *sizes])
+
+
+def with_predictor(features: Array, prediction: Prediction) -> Array:
+    """The covariates, and the linear predictor without any group's effect."""
+    return np.column_stack([features, prediction.fixed_eta - prediction.offset])

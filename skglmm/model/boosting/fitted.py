@@ -8,7 +8,7 @@ from ..._utils.base import Array
 from ...formula.spec import Spec
 from ...formula.variables import Values
 from ..prediction import Prediction
-from .features import covariates, with_groups
+from .features import covariates, with_groups, with_predictor
 from .forest import Forest
 
 
@@ -17,7 +17,7 @@ class Boosting:
     scores: dict[str, Array]  # see `level_scores`
     first: Forest  # of the covariates: the mixed model's offset
     second: Forest  # of those and the groups' effects, for rows whose levels are known
-    # The same for rows that are new in a factor. Where several apply, the last does.
+    # Of the covariates, for rows that are new in a factor. Where several apply, the last does.
     for_new: list[tuple[int, Forest]]
     sizes: list[Array]  # of each factor's levels, by their places in the posterior
 
@@ -31,13 +31,13 @@ class Boosting:
         if not prediction.has_effects:
             return
         sizes = [np.append(own, 0.0)[at] for own, at in zip(self.sizes, codes, strict=True)]
-        features, change = with_groups(features, prediction, sizes), np.zeros(n_rows)
-        is_left = np.ones(n_rows, bool)
-        cases = [(codes[factor] < 0, forest) for factor, forest in self.for_new[::-1]]
-        for applies, forest in [*cases, (True, self.second)]:
-            if (rows := is_left & applies).any():
-                change[rows] = forest.predict(features[rows])
-            is_left &= ~rows
+        change, is_left = np.zeros(n_rows), np.ones(n_rows, bool)
+        for factor, forest in self.for_new[::-1]:
+            if (rows := is_left & (codes[factor] < 0)).any():
+                change[rows] = forest.predict(with_predictor(features, prediction)[rows])
+                is_left &= ~rows
+        if is_left.any():
+            change[is_left] = self.second.predict(with_groups(features, prediction, sizes)[is_left])
         prediction.shift(change)
 
     def with_rows(self, sizes: list[Array]) -> "Boosting":

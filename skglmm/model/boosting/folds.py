@@ -1,6 +1,7 @@
 """Each row as the mixed model predicts it from the other folds, at fixed parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import combinations
 
 import numpy as np
 from scipy import optimize
@@ -19,8 +20,26 @@ _LONGEST_STEP = 2.0
 _SLACK = 1e-3  # the Newton decrement, per effect, from which one more step is enough
 
 
+class Solver:
+    """Finds the modes on any part of the rows, to which trees have added `offset`."""
+
+    def __init__(self, prediction: Prediction, design: Design, offset: Array) -> None:
+        self.prediction, self.offset, model = prediction, offset, prediction.model
+        self.rows, setting = pose_under(model, design)
+        self.rows.offset = self.rows.offset + offset
+        whole = self.rows.design
+        self._start = whole.scale(inverse_roots(model), whole.join(model.posterior.modes))
+        self._setting = setting._replace(prior=prior_at(model, whole, self._start))
+        is_quadratic = model.family.is_linear(model.link) and self._setting.prior.is_standard
+        self._slack = np.inf if is_quadratic else _SLACK * whole.size
+
+    def modes(self, rows: Array) -> Modes:
+        start = Modes(self.rows.take(rows), self._setting, self._start)
+        return settle(self.prediction.model, start, self._slack)
+
+
 class Folds:
-    """`prediction` is the model's for the design's rows; `offset` is what trees add to theirs.
+    """The `modes` are those of each split's training rows; it is given them if they are known.
 
     Attributes
     ----------
@@ -28,39 +47,45 @@ class Folds:
         Of each row by its fold. A level with no row in the other folds is new.
     sizes : list of ndarray
         By factor, the size in the other folds of each row's level.
+    residual, weight : ndarray
+        The working residuals of `held_out`, and their weights.
     """
 
-    def __init__(
-        self, prediction: Prediction, design: Design, offset: Array, splits: Splits
-    ) -> None:
-        self.model: Model = prediction.model
-        model, self.splits = self.model, splits
-        self.rows, setting = pose_under(model, design)
-        self.rows.offset = self.rows.offset + offset
+    def __init__(self, solver: Solver, splits: Splits, modes: list[Modes] | None = None) -> None:
+        self.solver, self.splits, self.rows = solver, splits, solver.rows
+        self.model: Model = solver.prediction.model
+        self._modes = modes or parallel_map(solver.modes, [train for train, _ in splits])
         whole = self.rows.design
-        u = whole.scale(inverse_roots(model), whole.join(model.posterior.modes))
-        setting = setting._replace(prior=prior_at(model, whole, u))
-        is_quadratic = model.family.is_linear(model.link) and setting.prior.is_standard
-        slack = np.inf if is_quadratic else _SLACK * whole.size
-
-        def solve(split: tuple[Array, Array]) -> tuple[Modes, Block]:
-            train, test = map(self.rows.take, split)
-            return settle(model, Modes(train, setting, u), slack), test
-
-        self._solved = parallel_map(solve, splits)
-        effects, sizes = np.empty((2, len(whole.factors), whole.n_rows))
-        for (_, rows), (modes, test) in zip(splits, self._solved, strict=True):
-            found = whole.split(whole.scale(model.roots, modes.u + modes.step))
-            for index, (factor, own) in enumerate(zip(test.factors, found, strict=True)):
-                effects[index, rows] = factor.dot(own)
-            for index, own in enumerate(level_sizes(modes.block)):
-                sizes[index, rows] = test.factors[index].gather(own)
+        effects, sizes = np.zeros((2, len(whole.factors), whole.n_rows))
+        for (_, rows), own in zip(splits, self._modes, strict=True):
+            found = whole.split(whole.scale(self.model.roots, own.u + own.step))
+            parts = zip(whole.factors, found, level_sizes(own.block), strict=True)
+            for index, (factor, part, counts) in enumerate(parts):
+                effects[index, rows] = factor.dot(part)[rows]
+                sizes[index, rows] = counts[factor.codes[rows]]
         self.sizes = list(sizes)
-        self.held_out = prediction.given(list(effects), list(sizes > 0))
-        self.held_out.shift(offset)
+        self.held_out = solver.prediction.given(list(effects), list(sizes > 0))
+        self.held_out.shift(solver.offset)
         self._linked, self._gain = self._on_link_scale()
-        self.residual, weight = self._working(self._linked, self.rows)
-        self.residual, self.weight = self.residual / self._gain, weight * self._gain**2
+        residual, weight = self._working(self._linked, self.rows)
+        self.residual, self.weight = residual / self._gain, weight * self._gain**2
+
+    def nested(self) -> Iterator["Folds"]:
+        """For each fold, the other folds as they are without it.
+
+        Trees that are checked on a fold must not learn from effects that hold its responses.
+        """
+        splits, pairs = self.splits, list(combinations(range(len(self.splits)), 2))
+        if len(splits) < 3:
+            yield from (self for _ in splits)
+            return
+        rests = [np.intersect1d(splits[a][0], splits[b][0], assume_unique=True) for a, b in pairs]
+        solved = dict(
+            zip(map(frozenset, pairs), parallel_map(self.solver.modes, rests), strict=True)
+        )
+        for fold in range(len(splits)):
+            modes = [solved.get(frozenset((fold, k)), own) for k, own in enumerate(self._modes)]
+            yield Folds(self.solver, splits, modes)
 
     def _on_link_scale(self) -> tuple[Array, Array]:
         """The link of each held-out mean, and its slope in eta: less than 1 over new effects."""
@@ -89,16 +114,16 @@ class Folds:
 
     def in_sample(self, fold: int, change: Array) -> tuple[Array, Array]:
         """The working residuals and weights of a fold's training rows, with `change` in eta."""
-        modes = self._solved[fold][0]
+        modes = self._modes[fold]
         return self._working(modes.eta + modes.spread(modes.step) + change, modes.block)
 
     def net_of_effects(self, offset: Array) -> Array:
         """What a further offset does to the held-out predictors, as the effects give way to it."""
-        net = offset.copy()
-        for (train, rows), (modes, test) in zip(self.splits, self._solved, strict=True):
-            if test.factors:
+        net, whole = offset.copy(), self.rows.design
+        for (train, rows), modes in zip(self.splits, self._modes, strict=True):
+            if self.rows.factors:
                 shift = modes.factor.solve(modes.collect(offset[train], modes.rows[2]))
-                net[rows] += test.design.dot(test.design.scale(self.model.roots, shift))
+                net[rows] += whole.dot(whole.scale(self.model.roots, shift))[rows]
         return net
 
     def loss(self, change: Array | float = 0.0) -> float:

@@ -20,6 +20,9 @@ class Sample(NamedTuple):
     target: Array
     weight: Array
 
+    def take(self, rows: Array) -> "Sample":
+        return Sample(*(part[rows] for part in self))
+
 
 @dataclass
 class Forest:
@@ -71,20 +74,19 @@ def grow(booster: Any, train: Sample, check: Sample, limit: float, seed: int) ->
             options["sample_weight_val"] = check.weight / mass
         if not np.ptp(train.weight):
             options["sample_weight"] = None
+        features = _coarsened(features, booster.max_bins)
     with openmp_threads(1 if features.size < _THREADED_CELLS else None):
         booster.fit(features, train.target / unit, **options)
         member = _as_arrays(booster, features[:_CHECKED_ROWS]) if is_histogram else booster
     return Forest(limit, [member], [unit], [1.0])
 
 
-def coarsened(features: Array, booster: Any) -> Array:
-    """Each value moved to the nearest of a histogram booster's bins, if that is the booster.
+def _coarsened(features: Array, count: int) -> Array:
+    """Each value moved to the nearest of `count` quantiles.
 
-    It would find the same cuts, but its weighted quantiles cost more than all its trees.
+    A histogram booster would find such bins, but its weighted quantiles cost more than its trees.
     """
-    if type(booster) is not HistGradientBoostingRegressor:
-        return features
-    features, count = features.copy(), booster.max_bins
+    features = np.array(features, order="F")
     for column in features.T:
         ordered = np.sort(column)
         if np.count_nonzero(np.diff(ordered)) >= count:

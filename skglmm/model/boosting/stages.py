@@ -19,10 +19,10 @@ from ..fitted import Model
 from ..fitting import Prepared, fit_model, pose
 from ..prediction import Prediction
 from ..settings import Settings
-from .features import covariates, level_scores, with_groups
+from .features import covariates, level_scores, with_groups, with_predictor
 from .fitted import Boosting
-from .folds import Folds, Splits
-from .forest import Forest, Sample, coarsened, default_booster, grow
+from .folds import Folds, Solver, Splits
+from .forest import Forest, Sample, default_booster, grow
 
 _MOST_ROUNDS = 6
 _LEAST_GAIN = 0.003  # the share of the loss that a round must remove for another to follow
@@ -55,14 +55,14 @@ class Stages:
         features = covariates(model.spec, self._prediction.variables, scores, len(design.y))
         first, folds = self._first_stage(features)
         model, sizes = folds.model, level_sizes(folds.rows)
-        second = self._second_stage("second", features, folds)
+        second = self._for_known_groups(features, folds)
         for_new = self._for_new_groups(features, folds)
         if first.members:
             model = replace(model, notices=[*model.notices, _NOTE])
         return model, self._notices, Boosting(scores, first, second, for_new, sizes)
 
-    def _folds(self, splits: Splits) -> Folds:
-        return Folds(self._prediction, self.prepared.design, self._offset, splits)
+    def _folds(self) -> Folds:
+        return Folds(Solver(self._prediction, self.prepared.design, self._offset), self.splits)
 
     def _grown(self, booster: Any, samples: list[tuple[Sample, Sample]]) -> list[Forest]:
         seeds = self.rng.integers(2**31, size=len(samples)).tolist()
@@ -73,8 +73,8 @@ class Stages:
 
     def _first_stage(self, features: Array) -> tuple[Forest, Folds]:
         booster = default_booster(20, 20, 0.15) if self.booster is None else self.booster
-        features, forest = coarsened(features, booster), Forest(self._limit)
-        folds = self._folds(self.splits)
+        forest = Forest(self._limit)
+        folds = self._folds()
         # Each fold goes on from its own trees: the others' have seen its held-out rows.
         own = np.zeros((len(self.splits), len(features)))
         for count in range(1, 1 + _MOST_ROUNDS * (features.size > 0 and _has_residuals(folds))):
@@ -95,7 +95,7 @@ class Stages:
                 forest.add(grown, step)
                 own, self._offset = own + step * values, self._offset + step * change
                 self._refit(folds.model)
-                folds = self._folds(self.splits)
+                folds = self._folds()
             self.report(f"first, round {count}", step, before, after := folds.loss())
             if not after < (1 - _LEAST_GAIN) * before:
                 break
@@ -110,41 +110,53 @@ class Stages:
         model, self._notices = fit_model(self.settings, prepared)
         self._prediction = self.predict(model)
 
-    def _second_stage(
-        self, name: str, features: Array, folds: Folds, levels: Array | None = None
+    def _correction(
+        self,
+        name: str,
+        folds: Folds,
+        features: Array,
+        samples: list[Sample],
+        levels: Array | None = None,
     ) -> Forest:
-        """`levels` are each row's, if the folds hold them out whole."""
-        forest = Forest(self._limit)
-        if not (folds.sizes and _has_residuals(folds)):
-            return forest
-        booster = default_booster(12, 50, 0.12) if self.booster is None else self.booster
-        features = coarsened(with_groups(features, folds.held_out, folds.sizes), booster)
-        enough = np.inf if levels is None else max(_ENOUGH_ROWS, _ROWS_PER_LEVEL * levels.max())
-
-        def sample(rows: Array) -> Sample:
-            if len(rows) > enough:
-                rows = np.sort(self.rng.choice(rows, int(enough), replace=False))
-            return Sample(features[rows], folds.residual[rows], folds.weight[rows])
-
-        grown = self._grown(booster, [(sample(a), sample(b)) for a, b in folds.splits])
-        change = np.empty(len(features))
-        for member, (_, test) in zip(grown, folds.splits, strict=True):
-            change[test] = member.predict(features[test])
+        """Trees of each fold's sample, checked on its rows. `levels` are held out whole."""
+        checks = [Sample(features, folds.residual, folds.weight).take(t) for _, t in folds.splits]
+        grown = self._grown(self._later_booster, list(zip(samples, checks, strict=True)))
+        forest, change = Forest(self._limit), np.empty(len(features))
+        for member, check, (_, test) in zip(grown, checks, folds.splits, strict=True):
+            change[test] = member.predict(check.features)
         if step := folds.best_step(change, levels):
             forest.add(grown, step)
         self.report(name, step, folds.loss(), folds.loss(step * change))
         return forest
 
+    @property
+    def _later_booster(self) -> Any:
+        return default_booster(12, 50, 0.12) if self.booster is None else self.booster
+
+    def _for_known_groups(self, features: Array, folds: Folds) -> Forest:
+        if not (folds.sizes and _has_residuals(folds)):
+            return Forest(self._limit)
+        samples = []
+        for (train, _), inner in zip(folds.splits, folds.nested(), strict=True):
+            own = with_groups(features, inner.held_out, inner.sizes)
+            samples.append(Sample(own, inner.residual, inner.weight).take(train))
+        features = with_groups(features, folds.held_out, folds.sizes)
+        return self._correction("second", folds, features, samples)
+
     def _for_new_groups(self, features: Array, known: Folds) -> list[tuple[int, Forest]]:
         """In the order of how much is unknown about their rows."""
         found, count = [], len(self.splits)
+        features = with_predictor(features, known.held_out)
         for index in known.model.factors_in_formula_order:
             factor, forest, unknown = known.rows.factors[index], Forest(self._limit), 0.0
-            if factor.n_levels >= 2 * count:
+            if factor.n_levels >= 2 * count and _has_residuals(known):
                 fold_of = (self.rng.permutation(factor.n_levels) % count)[factor.codes]
-                folds = self._folds(splits_of(fold_of))
+                folds = Folds(known.solver, splits_of(fold_of))
+                enough = max(_ENOUGH_ROWS, _ROWS_PER_LEVEL * factor.n_levels)
+                rows = Sample(features, folds.residual, folds.weight)
+                samples = [rows.take(self.rng.permutation(t)[:enough]) for t, _ in folds.splits]
                 name = f"new {known.model.spec.groupings[index].name}"
-                forest = self._second_stage(name, features, folds, factor.codes)
+                forest = self._correction(name, folds, features, samples, factor.codes)
                 unknown = sum(np.mean(term.scale**2) for term in folds.held_out.unknown)
             found.append((unknown, index, forest))
         return [(index, forest) for _, index, forest in sorted(found, key=lambda own: own[:2])]
