@@ -1,4 +1,4 @@
-"""Held-out loss of a GLMM against three usual ways to handle a grouping column.
+"""Held-out loss of a GLMM, alone and boosted, against three usual ways to handle a grouping column.
 
 Row-wise folds predict more rows of known groups; grouped folds predict new groups. The loss is
 log loss for binary data and mean deviance otherwise, so lower is better. The ridge penalty is
@@ -17,7 +17,13 @@ from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, cross_val_s
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler, TargetEncoder
 
-from skglmm import GLMMClassifier, GLMMRegressor, datasets
+from skglmm import (
+    GLMMBoostingClassifier,
+    GLMMBoostingRegressor,
+    GLMMClassifier,
+    GLMMRegressor,
+    datasets,
+)
 from skglmm.exceptions import SingularFitWarning
 
 SCORING = {
@@ -68,6 +74,7 @@ def models(task: Task, folds: Any) -> dict[str, Any]:
         )
         linear = PoissonRegressor(solver="newton-cholesky") if is_count else Ridge()
         grid = {"alpha": [0.001, 0.01, 0.1, 1, 10]}
+    wrapper = GLMMBoostingClassifier if task.family == "binomial" else GLMMBoostingRegressor
     ridge = GridSearchCV(linear, grid, cv=folds, scoring=SCORING[task.family])
     one_hot = OneHotEncoder(handle_unknown="ignore", sparse_output=False)
     target = TargetEncoder(
@@ -80,6 +87,7 @@ def models(task: Task, folds: Any) -> dict[str, Any]:
 
     return {
         "GLMM": glmm,
+        "boosted GLMM": wrapper(glmm, random_state=0),
         "one-hot ridge": make_pipeline(encoded(one_hot), ridge),
         "target encoding": make_pipeline(encoded(target), StandardScaler(), ridge),
         # Its native categories stop at 255 levels, so the trees get the encoded groups.

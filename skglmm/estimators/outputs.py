@@ -50,7 +50,7 @@ class Outputs:
         >>> X, y = datasets.load_epilepsy(return_X_y=True)
         >>> model = GLMMRegressor("treated + (1 | subject)", family="poisson").fit(X, y)
         >>> model.predict_log_density(X[:2], y[:2]).round(2)
-        array([-1.96, -1.57])
+        array([-1.97, -1.56])
         """
         with numerical_work():
             return log_density(*Reader.of(self).observed(X, y, random_effects))

@@ -14,6 +14,10 @@ from .fitted import Model
 _MOST_REWEIGHTINGS = 500
 
 
+class NoModes(ValueError):
+    """The h-likelihood has no maximum that could be found."""
+
+
 def pose_under(model: Model, design: Design) -> tuple[Block, Setting]:
     """The rows in their own order and the model's units, and the model at its estimates."""
     count, factors = len(design.y), []
@@ -75,7 +79,7 @@ def settle(model: Model, start: Modes, slack: float = 0.0) -> Modes:
     for _ in range(_MOST_REWEIGHTINGS):
         assert modes is not None
         if (modes := climb(modes, slack)) is None:
-            raise ValueError(
+            raise NoModes(
                 "The random effects have no conditional modes under these rows. Try "
                 f"link={model.family.default_link!r}."
             )

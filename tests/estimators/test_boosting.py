@@ -93,7 +93,7 @@ def test_a_model_that_is_right_is_left_alone():
     [
         *({"family": name} for name in FAMILIES if "quasi" not in name),
         {"family": "quasi_poisson", "method": "pql"},
-        {"family": "gamma", "link": "sqrt"},
+        {"family": "poisson", "link": "sqrt"},
         {"family": "poisson", "random_distribution": "gamma"},
         {"family": "binomial", "link": "cloglog", "method": "ghq"},
     ],
@@ -109,6 +109,15 @@ def test_every_family_gains_on_a_curve(options):
         for model in (GLMMRegressor(formula, **options), boosted(formula, **options))
     ]
     assert errors[1] < 0.9 * errors[0]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_round_that_does_harm_is_taken_back(seed):
+    """Under this link, trees can push a predictor across the pole of the density at zero."""
+    formula, data = simulate("gamma", link="sqrt", groups=60, size=16, slope=0.6, seed=seed)
+    data["x"] = np.abs(data["x"] + 0.5) * np.random.default_rng(0).choice([-1, 1], len(data))
+    model = quiet_fit(boosted(formula, family="gamma", link="sqrt"), data[::2])
+    assert (model.stages_["loss_after"] <= model.stages_["loss_before"]).all()
 
 
 def test_steep_counts_do_not_overshoot():

@@ -103,6 +103,17 @@ def test_every_format_still_opens(path):
         assert again.log_likelihood_ == pytest.approx(wanted["log_likelihood"], abs=0.15)
 
 
+@pytest.mark.parametrize("name", ["boosted-counts", "boosted-classes", "encoder", "updated"])
+def test_the_other_estimators_still_open(name):
+    path = STORED / "format-2" / "others" / f"{name}.pickle"
+    model, wanted = (
+        pickle.loads(path.read_bytes()),
+        json.loads(path.with_suffix(".json").read_text()),
+    )
+    rows = frame(wanted["data"])[wanted["columns"]][::50]
+    np.testing.assert_allclose(getattr(model, wanted["method"])(rows), wanted["values"], rtol=1e-9)
+
+
 def test_every_format_has_files():
     formats = {path.parent.name for path in STORED.glob("format-*/*.pickle")}
     assert formats == {f"format-{number + 1}" for number in range(storage.FORMAT)}

@@ -7,7 +7,7 @@ from ...formula.spec import Spec
 from ...formula.variables import Values
 from ..prediction import Prediction
 
-_MOST_INDICATORS = 8
+_MOST_INDICATORS = 4
 
 
 def level_scores(prediction: Prediction, weight: Array) -> dict[str, Array]:

@@ -23,15 +23,20 @@ _SLACK = 1e-3  # the Newton decrement, per effect, from which one more step is e
 class Solver:
     """Finds the modes on any part of the rows, to which trees have added `offset`."""
 
-    def __init__(self, prediction: Prediction, design: Design, offset: Array) -> None:
+    def __init__(
+        self, prediction: Prediction, design: Design, offset: Array, dispersion: float
+    ) -> None:
+        self.dispersion = dispersion  # at which losses are taken, so that they compare
         self.prediction, self.offset, model = prediction, offset, prediction.model
         self.rows, setting = pose_under(model, design)
         self.rows.offset = self.rows.offset + offset
         whole = self.rows.design
         self._start = whole.scale(inverse_roots(model), whole.join(model.posterior.modes))
         self._setting = setting._replace(prior=prior_at(model, whole, self._start))
-        is_quadratic = model.family.is_linear(model.link) and self._setting.prior.is_standard
-        self._slack = np.inf if is_quadratic else _SLACK * whole.size
+        # Where h is quadratic one step is exact, and where it is concave a last one is safe.
+        is_normal = self._setting.prior.is_standard
+        self._slack = _SLACK * whole.size * self._setting.likelihood.is_canonical
+        self._slack = np.inf if is_normal and model.family.is_linear(model.link) else self._slack
 
     def modes(self, rows: Array) -> Modes:
         start = Modes(self.rows.take(rows), self._setting, self._start)
@@ -130,8 +135,7 @@ class Folds:
         """The mean held-out deviance, with this change in the predictors."""
         model, rows = self.model, self.rows
         mean = model.inside_range(model.link.inverse(self._linked + self._gain * change))
-        dispersion = 1.0 if model.family.dispersion_kind == "scale" else model.dispersion
-        deviance = model.family.deviance(rows.y, mean, dispersion, rows.size)
+        deviance = model.family.deviance(rows.y, mean, self.solver.dispersion, rows.size)
         return float(np.nan_to_num(rows.total(deviance) / rows.total(1.0), nan=np.inf))
 
     def best_step(self, change: Array, clusters: Array | None = None) -> float:

@@ -11,7 +11,7 @@ from ..._utils.base import Array
 from ..._utils.threads import openmp_threads
 from ...kernels.trees import Trees
 
-_THREADED_CELLS = 200_000  # on fewer, a booster's threads cost more than they save
+_THREADED_CELLS = 2_000_000  # on fewer, a booster's threads cost more than they save
 _CHECKED_ROWS = 100
 
 
@@ -53,7 +53,7 @@ def default_booster(leaves: int, leaf_rows: int, rate: float) -> HistGradientBoo
         min_samples_leaf=leaf_rows,
         learning_rate=rate,
         l2_regularization=10.0,
-        max_features=0.35,
+        max_features=0.5,
         early_stopping=True,
         n_iter_no_change=8,
         tol=1e-5,

@@ -8,13 +8,14 @@ of known groups, and once for each factor with its levels held out whole.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.utils.parallel import Parallel, delayed
 
 from ..._utils.base import Array
-from ..conditional import level_sizes
+from ...exceptions import ConvergenceWarning
+from ..conditional import NoModes, level_sizes
 from ..fitted import Model
 from ..fitting import Prepared, fit_model, pose
 from ..prediction import Prediction
@@ -27,12 +28,22 @@ from .forest import Forest, Sample, default_booster, grow
 _MOST_ROUNDS = 6
 _LEAST_GAIN = 0.003  # the share of the loss that a round must remove for another to follow
 _LONGEST_MOVE = 3.0  # of one booster, under a link without units, where a Newton step overshoots
-_ENOUGH_ROWS, _ROWS_PER_LEVEL = 8000, 8  # to learn about new groups from
+# By stage: the leaves of a tree, the least rows in one, and the learning rate.
+_TREES = {"first": (20, 20, 0.15), "second": (12, 50, 0.12), "new": (10, 20, 0.12)}
+# What large data tell of new groups is learnt from this many rows, in this many folds.
+_ENOUGH_ROWS, _ROWS_PER_LEVEL, _FEW_FOLDS = 8000, 8, 3
 _EXACT = 1e-8  # residuals below this share of the response are rounding
 _NOTE = (
     "Trees' out-of-fold values were an offset in this fit. This model predicts without them, and "
     "its standard errors take them as known."
 )
+
+
+class _State(NamedTuple):
+    """A fit of the mixed model, with its held-out predictions."""
+
+    folds: Folds
+    notices: list[Warning]
 
 
 @dataclass
@@ -47,68 +58,80 @@ class Stages:
     report: Callable[[str, float, float, float], None]  # a stage, its weight, loss before and after
 
     def fit(self) -> tuple[Model, list[Warning], Boosting]:
-        model, self._notices = fit_model(self.settings, self.prepared)
+        model, notices = fit_model(self.settings, self.prepared)
         self._limit = _LONGEST_MOVE if model.link.unitless else np.inf
-        self._prediction, design = self.predict(model), self.prepared.design
-        self._offset = np.zeros(len(design.y))
-        scores = level_scores(self._prediction, design.weight + self._offset)
-        features = covariates(model.spec, self._prediction.variables, scores, len(design.y))
-        first, folds = self._first_stage(features)
-        model, sizes = folds.model, level_sizes(folds.rows)
-        second = self._for_known_groups(features, folds)
-        for_new = self._for_new_groups(features, folds)
-        if first.members:
-            model = replace(model, notices=[*model.notices, _NOTE])
-        return model, self._notices, Boosting(scores, first, second, for_new, sizes)
+        prediction, design = self.predict(model), self.prepared.design
+        offset = np.zeros(len(design.y))
+        scores = level_scores(prediction, design.weight + offset)
+        features = covariates(model.spec, prediction.variables, scores, len(design.y))
+        dispersion = 1.0 if model.family.dispersion_kind == "scale" else model.dispersion
+        solver = Solver(prediction, design, offset, dispersion)
+        first, second, for_new = Forest(self._limit), Forest(self._limit), []
+        try:
+            first, (folds, notices) = self._first_stage(
+                features, _State(Folds(solver, self.splits), notices)
+            )
+            model = replace(
+                folds.model, notices=folds.model.notices + [_NOTE] * bool(first.members)
+            )
+            second = self._for_known_groups(features, folds)
+            for_new = self._for_new_groups(features, folds)
+        except NoModes as error:
+            notices = [*notices, ConvergenceWarning(f"Boosting stopped early in a fold. {error}")]
+        return model, notices, Boosting(scores, first, second, for_new, level_sizes(solver.rows))
 
-    def _folds(self) -> Folds:
-        return Folds(Solver(self._prediction, self.prepared.design, self._offset), self.splits)
-
-    def _grown(self, booster: Any, samples: list[tuple[Sample, Sample]]) -> list[Forest]:
+    def _grown(self, stage: str, samples: list[tuple[Sample, Sample]]) -> list[Forest]:
+        booster = default_booster(*_TREES[stage]) if self.booster is None else self.booster
         seeds = self.rng.integers(2**31, size=len(samples)).tolist()
-        jobs = zip(samples, seeds, strict=True)
         return self.parallel(
-            delayed(grow)(booster, *pair, self._limit, seed) for pair, seed in jobs
+            delayed(grow)(booster, train, check, self._limit, seed)
+            for (train, check), seed in zip(samples, seeds, strict=True)
         )
 
-    def _first_stage(self, features: Array) -> tuple[Forest, Folds]:
-        booster = default_booster(20, 20, 0.15) if self.booster is None else self.booster
-        forest = Forest(self._limit)
-        folds = self._folds()
+    def _first_stage(self, features: Array, state: _State) -> tuple[Forest, _State]:
+        forest, has_work = Forest(self._limit), features.size > 0 and _has_residuals(state.folds)
         # Each fold goes on from its own trees: the others' have seen its held-out rows.
         own = np.zeros((len(self.splits), len(features)))
-        for count in range(1, 1 + _MOST_ROUNDS * (features.size > 0 and _has_residuals(folds))):
+        for count in range(1, 1 + _MOST_ROUNDS * has_work):
+            folds, offset = state.folds, state.folds.solver.offset
             samples = [
                 (
-                    Sample(features[train], *folds.in_sample(k, (own[k] - self._offset)[train])),
-                    Sample(features[test], folds.residual[test], folds.weight[test]),
+                    Sample(features[train], *folds.in_sample(k, (own[k] - offset)[train])),
+                    Sample(features, folds.residual, folds.weight).take(test),
                 )
                 for k, (train, test) in enumerate(self.splits)
             ]
-            grown = self._grown(booster, samples)
+            grown = self._grown("first", samples)
             values = np.array([member.predict(features) for member in grown])
             change = np.empty(len(features))
             for line, (_, test) in zip(values, self.splits, strict=True):
                 change[test] = line[test]
             step, before = folds.best_step(folds.net_of_effects(change)), folds.loss()
-            if step:
+            if step and (better := self._refit(folds, offset + step * change)):
                 forest.add(grown, step)
-                own, self._offset = own + step * values, self._offset + step * change
-                self._refit(folds.model)
-                folds = self._folds()
-            self.report(f"first, round {count}", step, before, after := folds.loss())
+                own, state = own + step * values, better
+            else:
+                step = 0.0
+            self.report(f"first, round {count}", step, before, after := state.folds.loss())
             if not after < (1 - _LEAST_GAIN) * before:
                 break
-        return forest, folds
+        return forest, state
 
-    def _refit(self, start: Model) -> None:
+    def _refit(self, start: Folds, offset: Array) -> _State | None:
+        """The fit under this offset, if it is better. One may take means out of their range."""
         spec, design = self.prepared.spec, self.prepared.design
-        design = replace(design, offset=design.offset + self._offset)
-        problem = pose(self.settings, spec, design, self.prepared.problem.rng)
-        prepared = replace(self.prepared, design=design, problem=problem)
-        prepared.start_from(start, continues=False)
-        model, self._notices = fit_model(self.settings, prepared)
-        self._prediction = self.predict(model)
+        shifted = replace(design, offset=design.offset + offset)
+        try:
+            problem = pose(self.settings, spec, shifted, self.prepared.problem.rng)
+            prepared = replace(self.prepared, design=shifted, problem=problem)
+            prepared.start_from(start.model, continues=False)
+            model, notices = fit_model(self.settings, prepared)
+            solver = Solver(self.predict(model), design, offset, start.solver.dispersion)
+            folds = Folds(solver, self.splits)
+        except ValueError:
+            return None
+        is_better = model.converged >= start.model.converged and folds.loss() < start.loss()
+        return _State(folds, notices) if is_better else None
 
     def _correction(
         self,
@@ -120,7 +143,7 @@ class Stages:
     ) -> Forest:
         """Trees of each fold's sample, checked on its rows. `levels` are held out whole."""
         checks = [Sample(features, folds.residual, folds.weight).take(t) for _, t in folds.splits]
-        grown = self._grown(self._later_booster, list(zip(samples, checks, strict=True)))
+        grown = self._grown(name.split()[0], list(zip(samples, checks, strict=True)))
         forest, change = Forest(self._limit), np.empty(len(features))
         for member, check, (_, test) in zip(grown, checks, folds.splits, strict=True):
             change[test] = member.predict(check.features)
@@ -128,10 +151,6 @@ class Stages:
             forest.add(grown, step)
         self.report(name, step, folds.loss(), folds.loss(step * change))
         return forest
-
-    @property
-    def _later_booster(self) -> Any:
-        return default_booster(12, 50, 0.12) if self.booster is None else self.booster
 
     def _for_known_groups(self, features: Array, folds: Folds) -> Forest:
         if not (folds.sizes and _has_residuals(folds)):
@@ -145,15 +164,15 @@ class Stages:
 
     def _for_new_groups(self, features: Array, known: Folds) -> list[tuple[int, Forest]]:
         """In the order of how much is unknown about their rows."""
-        found, count = [], len(self.splits)
+        found, count = [], len(self.splits) if len(features) <= _ENOUGH_ROWS else _FEW_FOLDS
         features = with_predictor(features, known.held_out)
         for index in known.model.factors_in_formula_order:
             factor, forest, unknown = known.rows.factors[index], Forest(self._limit), 0.0
             if factor.n_levels >= 2 * count and _has_residuals(known):
                 fold_of = (self.rng.permutation(factor.n_levels) % count)[factor.codes]
                 folds = Folds(known.solver, splits_of(fold_of))
-                enough = max(_ENOUGH_ROWS, _ROWS_PER_LEVEL * factor.n_levels)
                 rows = Sample(features, folds.residual, folds.weight)
+                enough = max(_ENOUGH_ROWS, _ROWS_PER_LEVEL * factor.n_levels)
                 samples = [rows.take(self.rng.permutation(t)[:enough]) for t, _ in folds.splits]
                 name = f"new {known.model.spec.groupings[index].name}"
                 forest = self._correction(name, folds, features, samples, factor.codes)
