@@ -17,11 +17,16 @@ fits = {
     method: GLMMRegressor(formula, family="poisson", method=method, random_state=0).fit(epilepsy)
     for method in ("la1", "pql", "qlpl", "mcem")
 }
+owls = datasets.load_owls().frame
+calls = GLMMRegressor("calls ~ food * (parent + arrival) + (1 | nest)", family="poisson").fit(owls)
 displays = {
     "caterpillar": plots.RandomEffectsDisplay.from_estimator(linear),
     "qq": plots.RandomEffectsDisplay.from_estimator(fits["la1"], kind="qq"),
     "coefficients": plots.CoefficientDisplay.from_estimator(fits),
     "residuals": plots.ResidualDisplay.from_estimator(fits["la1"], epilepsy, random_state=0),
+    "by-food": plots.ResidualDisplay.from_estimator(calls, owls, against="food", random_state=0),
+    "means": plots.MeansDisplay.from_estimator(calls, owls, ["food", "parent"]),
+    "curves": plots.MeansDisplay.from_estimator(calls, owls, ["arrival", "food"]),
     "profiles": plots.ProfileDisplay.from_estimator(linear, sleep),
     **{
         kind: plots.TraceDisplay.from_estimator(fits["mcem"], kind=kind)

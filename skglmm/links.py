@@ -1,5 +1,7 @@
 """Link functions: g(mean) = linear predictor."""
 
+from typing import Any
+
 import numpy as np
 from scipy import special
 
@@ -17,6 +19,8 @@ class Link(Component):
         The means that `inverse` can return.
     unitless : bool
         Whether a step of 1 in the linear predictor means the same whatever the unit of y.
+    ratio_of : str or None
+        What the exponential of a coefficient is a ratio of, such as "odds", if anything.
 
     Examples
     --------
@@ -32,6 +36,12 @@ class Link(Component):
 
     mean_range = (-np.inf, np.inf)
     unitless = True
+    ratio_of: str | None = None
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "inverse" in vars(cls) and "ratio_of" not in vars(cls):
+            cls.ratio_of = None  # another link, whatever it inherits from
 
     def link(self, mean: Numeric) -> Numeric:
         """The linear predictor at `mean`."""
@@ -94,6 +104,7 @@ class Log(Link):
     """
 
     name = "log"
+    ratio_of = "mean"
     mean_range = (0.0, np.inf)
 
     def link(self, mean: Numeric) -> Numeric:
@@ -119,6 +130,7 @@ class Logit(Link):
     """
 
     name = "logit"
+    ratio_of = "odds"
     mean_range = (0.0, 1.0)
 
     def link(self, mean: Numeric) -> Numeric:

@@ -23,6 +23,12 @@ def check_count(name: str, count: Any) -> None:
         raise ValueError(f"{name} must be a positive integer; got {count!r}.")
 
 
+def check_choice(name: str, value: Any, options: tuple[str | None, ...]) -> None:
+    if not (isinstance(value, str | None) and value in options):
+        shown = f"{', '.join(map(repr, options[:-1]))} or {options[-1]!r}"
+        raise ValueError(f"{name} must be {shown}; got {value!r}.")
+
+
 def check_jobs(n_jobs: Any) -> None:
     if not (n_jobs is None or (is_number(n_jobs, Integral) and n_jobs != 0)):
         raise ValueError(f"n_jobs must be None or an integer other than 0; got {n_jobs!r}.")

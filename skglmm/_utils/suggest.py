@@ -16,3 +16,9 @@ def listing(items: Iterable[object], most: int = 6) -> str:
     names = [repr(item) for item in items]
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return (", ".join(names[:most]) or "nothing") + more
+
+
+def label_of(level: object) -> str:
+    """A level, or a tuple of them, as text."""
+    parts = level if isinstance(level, tuple) else (level,)
+    return ":".join(f"{part:.12g}" if isinstance(part, float) else str(part) for part in parts)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import special
 
-from .._utils.base import Numeric
+from .._utils.base import Array, Numeric
 from .taylor import piecewise, value_of
 
 LOG_2PI = float(np.log(2 * np.pi))
@@ -54,3 +54,14 @@ def log_rising(c: Numeric, count: Numeric, remainder: Remainder = stirling_remai
 
 def log_choose(n: Numeric, k: Numeric) -> Numeric:
     return -np.log1p(n) - special.betaln(k + 1, n - k + 1)
+
+
+def t_cdf(df: Numeric, t: Numeric) -> Array:
+    """Student's distribution function; exactly the normal one at infinite df."""
+    return np.where(np.isinf(df), special.ndtr(t), special.stdtr(np.minimum(df, 1e15), t))
+
+
+def t_quantile(df: Numeric, probability: Numeric) -> Array:
+    """The inverse of `t_cdf`."""
+    finite = special.stdtrit(np.minimum(df, 1e15), probability)
+    return np.where(np.isinf(df), special.ndtri(probability), finite)

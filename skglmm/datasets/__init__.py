@@ -20,7 +20,9 @@ __all__ = [
     "load_epilepsy",
     "load_grouseticks",
     "load_litters",
+    "load_oats",
     "load_owls",
+    "load_rat_pups",
     "load_sleepstudy",
     "load_verbagg",
 ]
@@ -136,6 +138,19 @@ def load_litters(*, return_X_y: bool = False) -> Any:
     return _load(load_litters, "affected", return_X_y)
 
 
+def load_oats(*, return_X_y: bool = False) -> Any:
+    """Yields of three varieties of oats under four doses of nitrogen: a split plot in six blocks.
+
+    Source: Pinheiro & Bates (2000), Mixed-Effects Models in S and S-PLUS, as ``Oats`` in R's nlme.
+
+    Examples
+    --------
+    >>> load_oats().data.shape
+    (72, 3)
+    """
+    return _load(load_oats, "yield", return_X_y)
+
+
 def load_owls(*, return_X_y: bool = False) -> Any:
     """Begging calls of barn owl nestlings at 27 nests.
 
@@ -149,6 +164,20 @@ def load_owls(*, return_X_y: bool = False) -> Any:
     (599, 5)
     """
     return _load(load_owls, "calls", return_X_y)
+
+
+def load_rat_pups(*, return_X_y: bool = False) -> Any:
+    """Birth weights of 322 rat pups in 27 litters, whose mothers had one of three doses.
+
+    Source: Pinheiro & Bates (2000), Mixed-Effects Models in S and S-PLUS, as ``RatPupWeight`` in
+    R's nlme.
+
+    Examples
+    --------
+    >>> load_rat_pups().data.shape
+    (322, 4)
+    """
+    return _load(load_rat_pups, "weight", return_X_y)
 
 
 def load_sleepstudy(*, return_X_y: bool = False) -> Any:

@@ -252,9 +252,11 @@ class BaseGLMM(Outputs, ResultsMixin, Stored, CallbackSupportMixin, BaseEstimato
         ----------
         X : DataFrame or array-like
         y : array-like, optional
-        kind : {"response", "pearson", "deviance", "quantile"}, default="response"
+        kind : {"response", "pearson", "deviance", "quantile", "simulated"}, default="response"
             Pearson and deviance residuals are scaled by the dispersion. Quantile residuals are
-            standard normal under the model, and randomised for counts.
+            standard normal under the model, and randomised for counts. Simulated residuals are
+            taken about a draw of the effects, not their fitted values, which makes them uniform and
+            independent on the training rows too; they ignore `random_effects`.
         random_effects : {"conditional", "marginal", "zero"}, default="conditional"
             As in `predict`.
         random_state : int, Generator, RandomState or None, default=None
@@ -271,6 +273,7 @@ class BaseGLMM(Outputs, ResultsMixin, Stored, CallbackSupportMixin, BaseEstimato
         >>> model.residuals(frame)[:2].round(1)
         array([ -4.7, -15.1])
         """
+        random_effects = "marginal" if kind == "simulated" else random_effects
         with numerical_work():
             return residuals.residuals(
                 *Reader.of(self).observed(X, y, random_effects), kind, generator(random_state)

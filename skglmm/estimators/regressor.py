@@ -27,6 +27,9 @@ class GLMMRegressor(MeanOutputs, BaseGLMM):
         The law of the random effects; see `skglmm.distributions`.
     reml : bool, default=False
         Take the variances from the restricted likelihood.
+    df_method : {"asymptotic", "satterthwaite", "kenward_roger"}, default="asymptotic"
+        For a linear model, t and F tests and intervals that allow for estimated variances.
+        Kenward-Roger needs ``reml=True``, and also widens the standard errors.
     alpha : float, default=0.0
         A ridge penalty: minimise ``-loglik / sum(sample_weight) + alpha / 2 * |coef|²``.
     handle_unknown : {"marginal", "zero", "error"}, default="marginal"
@@ -75,6 +78,7 @@ class GLMMRegressor(MeanOutputs, BaseGLMM):
         method: Any = "la1",
         random_distribution: Any = "normal",
         reml: bool = False,
+        df_method: str = "asymptotic",
         alpha: float = 0.0,
         handle_unknown: str = "marginal",
         max_iter: int = 200,
@@ -89,6 +93,7 @@ class GLMMRegressor(MeanOutputs, BaseGLMM):
         self.method = method
         self.random_distribution = random_distribution
         self.reml = reml
+        self.df_method = df_method
         self.alpha = alpha
         self.handle_unknown = handle_unknown
         self.max_iter = max_iter

@@ -33,7 +33,10 @@ class ResultsMixin:
 
     @property
     def fixed_effects_(self) -> pd.DataFrame:
-        """By design column: estimate, std_error, statistic, p_value, conf_low and conf_high."""
+        """By design column: estimate, std_error, statistic, p_value, conf_low and conf_high.
+
+        Under a small-sample ``df_method`` there is also df.
+        """
         return self._fitted.fixed_effects()
 
     @property
@@ -129,8 +132,10 @@ class ResultsMixin:
             )
         return diagnostics | ({"draws": model.draw_frames()} if model.draws else {})
 
-    def summary(self) -> Summary:
+    def summary(self, ratios: bool = True) -> Summary:
         """A report of the fit: a string that notebooks show as HTML.
+
+        With `ratios` it has odds or rate ratios too, where the link gives them.
 
         Examples
         --------
@@ -139,7 +144,7 @@ class ResultsMixin:
         >>> "Fixed effects" in model.fit(datasets.load_sleepstudy().frame).summary()
         True
         """
-        return summarize(self._fitted, getattr(self, "classes_", None))
+        return summarize(self._fitted, getattr(self, "classes_", None), bool(ratios))
 
     def wald_test(
         self, contrasts: str | Sequence[str] | Any, adjust: str | None = None
@@ -159,6 +164,7 @@ class ResultsMixin:
         -------
         DataFrame
             ``estimate`` (left side less right), ``std_error``, ``statistic`` (z), ``p_value``.
+            Under a small-sample ``df_method`` the statistic is t, with ``df``.
 
         Examples
         --------
@@ -170,15 +176,20 @@ class ResultsMixin:
         """
         return wald.wald_test(self._fitted, contrasts, adjust)
 
-    def anova(self) -> pd.DataFrame:
-        """A Wald χ² test for each fixed term, given all the terms that do not contain it.
+    def anova(self, type: int = 2) -> pd.DataFrame:
+        """A Wald test of each fixed term. Neither type depends on how factors are coded.
 
-        These type II tests do not depend on how factors are coded.
+        Parameters
+        ----------
+        type : {2, 3}, default=2
+            Type 2 tests a term given all those that do not contain it. Type 3 tests its average
+            over the levels of the factors that it interacts with, where such numbers are 0.
 
         Returns
         -------
         DataFrame
-            By term: ``statistic``, ``df`` and ``p_value``.
+            By term: ``statistic`` (χ²), ``df`` and ``p_value``. Under a small-sample
+            ``df_method`` the statistic is F, with ``denominator_df``.
 
         Examples
         --------
@@ -187,4 +198,4 @@ class ResultsMixin:
         >>> int(model.fit(datasets.load_sleepstudy().frame).anova().loc["C(days)", "df"])
         9
         """
-        return anova.anova(self._fitted)
+        return anova.anova(self._fitted, type)

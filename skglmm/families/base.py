@@ -38,6 +38,10 @@ class Family(Component):
         within `dispersion_range`.
     exponential : bool
         Whether ``log_density + deviance / 2`` is free of the mean.
+    dispersion_meaning : str
+        The end of the summary's sentence "The dispersion …".
+    is_residual_variance : bool
+        Whether the dispersion is the variance of y itself, and so is reported as one.
 
     Examples
     --------
@@ -63,6 +67,8 @@ class Family(Component):
     takes_trials = False
     dispersion_kind = "fixed"
     exponential = False
+    dispersion_meaning = ""
+    is_residual_variance = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         """A subclass that changes the law must not inherit shortcuts for the old one."""
@@ -71,6 +77,7 @@ class Family(Component):
         stale = set()
         if changes_law:
             stale |= {"kernel", "kernel_slopes", "is_linear", "exponential", "canonical_link"}
+            stale |= {"dispersion_meaning", "is_residual_variance"}
         if changes_law or {"kernel", "kernel_slopes"} & set(vars(cls)):
             stale |= {"kernel_constant", "compiled_density"}
         for name in (

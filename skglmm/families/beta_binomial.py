@@ -41,6 +41,7 @@ class BetaBinomial(Family):
     discrete = True
     takes_trials = True
     dispersion_kind = "shape"
+    dispersion_meaning = "ρ is the correlation between two trials of a row, so 0 is binomial."
 
     def __init__(self, allow_underdispersion: bool = False) -> None:
         self.allow_underdispersion = allow_underdispersion

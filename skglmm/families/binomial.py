@@ -25,6 +25,7 @@ class QuasiBinomial(Family):
     takes_trials = True
     dispersion_kind = "scale"
     exponential = True
+    dispersion_meaning = "φ multiplies the binomial variance, so 1 is no over-dispersion."
 
     def variance(self, mean: Numeric, dispersion: Numeric, size: Numeric) -> Numeric:
         return mean * (1 - mean) * (dispersion / size)

@@ -23,6 +23,9 @@ class Gamma(Family):
     mean_range = (0.0, np.inf)
     dispersion_kind = "scale"
     exponential = True
+    dispersion_meaning = (
+        "φ is the squared coefficient of variation, and 1 / shape: the variance is φ μ²."
+    )
 
     def variance(self, mean: Numeric, dispersion: Numeric, size: Numeric) -> Numeric:
         return mean * mean * (dispersion / size)

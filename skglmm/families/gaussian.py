@@ -19,6 +19,7 @@ class Gaussian(Family):
     canonical_link = "identity"
     dispersion_kind = "scale"
     exponential = True
+    is_residual_variance = True
 
     def variance(self, mean: Numeric, dispersion: Numeric, size: Numeric) -> Numeric:
         return dispersion / size

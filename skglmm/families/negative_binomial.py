@@ -38,6 +38,7 @@ class NegativeBinomial(Family):
     discrete = True
     dispersion_kind = "shape"
     exponential = True
+    dispersion_meaning = "c gives the variance μ + c μ², so 0 is Poisson. R's theta is 1 / c."
 
     def __init__(self, allow_underdispersion: bool = False) -> None:
         self.allow_underdispersion = allow_underdispersion

@@ -22,6 +22,7 @@ class QuasiPoisson(Family):
     discrete = True
     dispersion_kind = "scale"
     exponential = True
+    dispersion_meaning = "φ multiplies the Poisson variance, so 1 is no over-dispersion."
 
     def variance(self, mean: Numeric, dispersion: Numeric, size: Numeric) -> Numeric:
         return mean * (dispersion / size)

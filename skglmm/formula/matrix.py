@@ -7,7 +7,6 @@ from itertools import combinations, product
 from math import prod
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from .._utils import limits
 from .._utils.base import Array
@@ -51,20 +50,28 @@ class Matrix:
         return list(dict.fromkeys(source for piece in self.pieces for source, _ in piece))
 
     def parts(self, variables: Mapping[str, Variable]) -> tuple[list[frozenset[str]], Array]:
-        """The same columns' span with every factor by its contrasts.
+        """The coefficients as main effects and interactions, with equal weights on all levels.
 
-        Returns the variables of each new column, and the map from coefficients to the new ones.
+        Returns the variables of each new coefficient, and the map from the old to the new.
         """
-        parts, blocks = [], list[Array]([np.empty((0, 0))])
+        blocks: dict[frozenset[str], Array] = {}
+        sources, start = self.sources, 0
         for piece in self.pieces:
-            bases = [variables[source].recoding(reduced) for source, reduced in piece]
-            matrices: list[Array] = [np.ones((1, 1)), *(matrix for matrix, _ in bases[::-1])]
-            blocks.append(reduce(lambda a, b: np.kron(a, b), matrices))
-            for varies in product(*(flags for _, flags in bases[::-1])):
-                parts.append(
-                    frozenset(s for (s, _), v in zip(piece[::-1], varies, strict=True) if v)
-                )
-        return parts, block_diag(*blocks)
+            maps = [variables[source].recoding(reduced) for source, reduced in piece[::-1]]
+            # Each piece's axes are put in one order, so that its rows add to the others'.
+            axes = np.argsort([sources.index(source) for source, _ in piece[::-1]]).tolist()
+            for varies in product(*maps):
+                own = [options[key] for options, key in zip(maps, varies, strict=True)]
+                block = reduce(lambda a, b: np.kron(a, b), [np.ones((1, 1)), *own])
+                width = block.shape[1]
+                block = block.reshape(*map(len, own), width).transpose(*axes, len(axes))
+                block = block.reshape(prod(map(len, own)), width)
+                part = frozenset(s for (s, _), v in zip(piece[::-1], varies, strict=True) if v)
+                target = blocks.setdefault(part, np.zeros((len(block), len(self.names))))
+                target[:, start : start + width] = block
+            start += width
+        parts = [part for part, block in blocks.items() for _ in block]
+        return parts, np.vstack([np.empty((0, len(self.names))), *blocks.values()])
 
     def build(self, variables: Mapping[str, Variable], values: Values) -> list[Array | None]:
         """The columns, with None for the intercept."""

@@ -173,14 +173,21 @@ class Variable:
         suffixes = self.suffixes[:-1] if reduced and self.levels is None else self.suffixes
         return [self.name + suffix for suffix in suffixes]
 
-    def recoding(self, reduced: bool) -> tuple[Array, list[bool]]:
-        """A map from its coefficients to the constant's and contrasts', and which are contrasts."""
+    def recoding(self, reduced: bool) -> dict[bool, Array]:
+        """Maps from its coefficients, by whether they vary, to what does not depend on its coding.
+
+        Those are the mean over a factor's levels, and their differences from the first in sorted
+        order.
+        """
         count = len(self.names(reduced))
-        if reduced or not self.spans_constant:
-            return np.eye(count), [True] * count
-        coding = np.eye(count) if self.coding is None else self.coding
-        basis = np.column_stack([np.ones(count), coding[:, : count - 1]])
-        return np.linalg.inv(basis), [False] + [True] * (count - 1)
+        if not self.spans_constant:
+            return {True: np.eye(count)}
+        if self.levels is None:
+            values = np.eye(count + reduced, count)
+        else:
+            assert self.coding is not None
+            values = (self.coding if reduced else np.eye(count))[np.argsort(self.levels)]
+        return {False: values.mean(0, keepdims=True), True: values[1:] - values[0]}
 
     def columns(self, values: list[Array] | Array, reduced: bool) -> list[Array]:
         """If `reduced`, without the constant: a factor's contrasts, not its indicators."""

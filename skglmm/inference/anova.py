@@ -1,6 +1,7 @@
-"""Type II Wald tests of whole terms."""
+"""Wald tests of whole terms."""
 
-from collections.abc import Iterable
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,9 @@ from ..formula.terms import Product
 from ..model.fitted import Model
 
 
-def anova(model: Model) -> pd.DataFrame:
-    """Each term is tested by what it adds to the span of the terms that do not contain it."""
+def anova(model: Model, kind: Any) -> pd.DataFrame:
+    if isinstance(kind, bool) or kind not in (2, 3):
+        raise ValueError(f"type must be 2 or 3; got {kind!r}.")
     spec, rows = model.spec, {}
     parts, recoding = spec.fixed.parts(spec.variables)
     terms = list(dict.fromkeys(spec.fixed.terms))
@@ -23,29 +25,68 @@ def anova(model: Model) -> pd.DataFrame:
         for part in set(parts)
     }
 
-    def without(dropped: Iterable[Product]) -> tuple[float, int]:
-        gone = set(dropped)
-        return _wald(model, recoding[[holders[part] <= gone for part in parts]])
+    def held(rule: Callable[[set[Product]], bool]) -> Array:
+        return recoding[[rule(holders[part]) for part in parts]]
 
     for term in filter(None, terms):
-        containing = [other for other in terms if set(other) > set(term)]
-        statistic, df = np.subtract(without([term, *containing]), without(containing))
-        statistic = max(statistic, 0.0) if df else np.nan
-        label = ":".join(spec.variables[source].name for source in term)
-        rows[label] = statistic, int(df), special.chdtrc(df, statistic)
-    return pd.DataFrame(rows.values(), list(rows), ["statistic", "df", "p_value"])
+        containing = {other for other in terms if set(other) > set(term)}
+        own = held(lambda by: term in by and by <= {term, *containing})  # noqa: B023
+        given = held(containing.issuperset) if kind == 2 else recoding[:0]
+        own = own if kind == 2 else _estimable(model, own)
+        rows[":".join(spec.variables[source].name for source in term)] = _test(
+            model, own, given, in_turn=kind == 2 or len(terms) <= 1 + model.scaling.has_intercept
+        )
+    columns = ["statistic", "df", "denominator_df", "p_value"]
+    table = pd.DataFrame(rows.values(), list(rows), columns)
+    return table if model.small_sample else table.drop(columns="denominator_df")
 
 
-def _wald(model: Model, contrasts: Array) -> tuple[float, int]:
-    """The statistic and rank of contrasts @ coefficients = 0, in well-conditioned coordinates."""
-    contrasts = contrasts * ~model.scaling.aliased
-    if not contrasts.any():
-        return 0.0, 0
-    triangle, order = linalg.qr(contrasts.T, mode="r", pivoting=True)
-    contrasts = contrasts[order[: np.count_nonzero(np.abs(triangle.diagonal()) > 1e-9)]]
-    count = contrasts.shape[1]
-    slopes = contrasts @ model.layout.jacobian(model.parameters)[:count]
-    directions, triangle = np.linalg.qr(slopes.T)
-    distance = np.linalg.solve(triangle.T, contrasts @ model.estimates[:count])
-    covariance = directions.T @ model.covariance @ directions
-    return float(distance @ np.linalg.solve(covariance, distance)), len(contrasts)
+def _estimable(model: Model, contrasts: Array) -> Array:
+    """The combinations of these contrasts that the design determines."""
+    scaling = model.scaling
+    if not (scaling.aliased.any() and len(contrasts)):
+        return contrasts
+    centred = contrasts - contrasts[:, :1] * scaling.centres * scaling.has_intercept
+    lost = scaling.undetermined(centred)
+    return linalg.null_space(lost.T, 1e-9).T @ contrasts if lost.any() else contrasts
+
+
+def _independent(contrasts: Array, given: Array) -> Array:
+    """As many of the contrasts as add to the span of the `given`, which are independent."""
+    basis = np.linalg.qr(given.T)[0]
+    if not (rest := contrasts - contrasts @ basis @ basis.T).size:
+        return contrasts
+    triangle, order = linalg.qr(rest.T, mode="r", pivoting=True)
+    return contrasts[np.sort(order[: np.count_nonzero(np.abs(triangle.diagonal()) > 1e-9)])]
+
+
+def _test(model: Model, own: Array, given: Array, in_turn: bool) -> tuple[float, int, float, float]:
+    """Of own @ coefficients = 0, if the `given` contrasts are zero."""
+    kept, p = ~model.scaling.aliased, model.layout.n_fixed
+    given = _independent(given * kept, given[:0])
+    if not (count := len(own := _independent(own * kept, given))):
+        return np.nan, 0, np.nan, np.nan
+    contrasts, (values, vectors) = np.vstack([given, own]), np.linalg.eigh(model.covariance[:p, :p])
+    slopes = contrasts @ model.layout.jacobian(model.parameters)[: len(kept), :p]
+    # Once whitened, the last contrasts are free of the first.
+    triangle = np.asarray(np.linalg.qr((slopes @ vectors * np.abs(values) ** 0.5).T, mode="r"))
+    distance = np.linalg.solve(triangle.T, contrasts @ model.estimates[: len(kept)])[-count:]
+    statistic = float(distance @ distance)
+    if model.small_sample is None:
+        return statistic, count, np.inf, special.chdtrc(count, statistic)
+    tested = triangle[-count:, -count:].T @ np.linalg.solve(triangle.T, slopes)[-count:]
+    scale, df = model.small_sample.f_test(_in_turn(model, tested) if in_turn else tested)
+    statistic *= scale / count
+    return statistic, count, df, special.fdtrc(count, df, statistic)
+
+
+def _in_turn(model: Model, contrasts: Array) -> Array:
+    """Each contrast, made independent of the later ones under least squares.
+
+    Satterthwaite's df for several contrasts depend on their basis, and this is lmerTest's choice.
+    """
+    gram = model.scaling.covariance.copy()
+    gram[0, 0] += model.scaling.has_intercept
+    white = np.linalg.solve(np.linalg.cholesky(gram + 1e-12 * np.eye(len(gram))), contrasts[::-1].T)
+    triangle = np.asarray(np.linalg.qr(white, mode="r"))
+    return np.linalg.solve(triangle.T / triangle.diagonal(), contrasts[::-1])[::-1]

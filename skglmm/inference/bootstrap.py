@@ -1,17 +1,22 @@
 """The parametric bootstrap: simulate with fresh effects, refit from the estimates."""
 
+import warnings
+from collections import Counter
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from joblib import effective_n_jobs
 from sklearn.utils.parallel import Parallel, delayed
 
+from .._utils.arguments import check_count, check_jobs
 from .._utils.base import Array
 from .._utils.progress import Progress
 from .._utils.threads import numerical_work
 from ..engine import Factor
 from ..engine.posing.block import rows_of
 from ..engine.posing.design import Design
+from ..exceptions import ConvergenceWarning
 from ..formula.spec import Spec
 from ..model.fitting import Prepared, pose
 from ..model.prediction import Prediction
@@ -23,11 +28,23 @@ from .simulation import Simulator
 _WAVES = 20
 
 
+class Refit(NamedTuple):
+    estimates: Array
+    log_likelihood: float
+
+
 def bootstrap(
-    training: Training, count: int, n_jobs: int | None, rng: np.random.Generator, verbose: int
-) -> tuple[Array, list[str]]:
-    """The estimates of the refits that converged, and why each of the others did not."""
-    design = training.prepared.design
+    trainings: list[Training],
+    count: int,
+    n_jobs: int | None,
+    rng: np.random.Generator,
+    verbose: int,
+) -> list[list[Refit]]:
+    """Simulate from the first model, and refit each. Samples on which one fails are left out."""
+    check_count("n_bootstrap", count)
+    check_jobs(n_jobs)
+    training, design = trainings[0], trainings[0].prepared.design
+    models = [(own.settings, own.prepared.spec, own.prepared.design) for own in trainings]
     with numerical_work():
         simulator = Simulator.of(Prediction(training.model, training.table, "marginal", "marginal"))
     if np.any(design.weight != np.rint(design.weight)):
@@ -40,22 +57,35 @@ def bootstrap(
     with Parallel(n_jobs=n_jobs) as parallel, Progress("bootstrap", count, verbose) as bar:
         for wave in np.array_split(seeds, min(_WAVES, count)):
             shares = np.array_split(wave, min(effective_n_jobs(n_jobs), len(wave)))
-            done = parallel(
-                delayed(_refits)(training.settings, training.prepared.spec, design, simulator, s)
-                for s in shares
-            )
+            done = parallel(delayed(_refits)(models, simulator, share) for share in shares)
             results += [result for share in done for result in share]
             failed = sum(isinstance(result, str) for result in results)
             bar.advance(len(wave), f"refits, {failed} failed")
-    estimates = [result for result in results if not isinstance(result, str)]
-    return np.array(estimates), [result for result in results if isinstance(result, str)]
+    if failures := [result for result in results if isinstance(result, str)]:
+        message = (
+            f"{len(failures)} of {count} bootstrap refits failed. Most often: "
+            f"{Counter(failures).most_common(1)[0][0]}"
+        )
+        if len(failures) == count:
+            raise ValueError(message)
+        warnings.warn(f"{message} They are left out.", ConvergenceWarning, stacklevel=3)
+    return [result for result in results if not isinstance(result, str)]
 
 
-def _simulated(design: Design, simulator: Simulator, rng: np.random.Generator) -> Design:
+def _simulated(
+    designs: list[Design], simulator: Simulator, rng: np.random.Generator
+) -> list[Design]:
+    """The designs, all with the same new response."""
+    design = designs[0]
     if not np.ndim(design.weight):
-        return replace(design, y=simulator.draw(1, rng)[0])
+        y = simulator.draw(1, rng)[0]
+        return [replace(own, y=y) for own in designs]
     size, repeats = np.broadcast_to(design.size, design.y.shape), design.weight.astype(np.int64)
-    rows, y, weight = draw_repeats(simulator.model, simulator.means(1, rng)[0], size, repeats, rng)
+    drawn = draw_repeats(simulator.model, simulator.means(1, rng)[0], size, repeats, rng)
+    return [_repeated(own, *drawn) for own in designs]
+
+
+def _repeated(design: Design, rows: Array, y: Array, weight: Array) -> Design:
     return Design(
         columns=[rows_of(column, rows) for column in design.columns],
         factors=[
@@ -71,22 +101,24 @@ def _simulated(design: Design, simulator: Simulator, rng: np.random.Generator) -
 
 
 def _refits(
-    settings: Settings, spec: Spec, design: Design, simulator: Simulator, seeds: Array
-) -> list[Array | str]:
-    results: list[Array | str] = []
+    models: list[tuple[Settings, Spec, Design]], simulator: Simulator, seeds: Array
+) -> list[list[Refit] | str]:
+    """For each seed its refits, or why one failed."""
+
+    def refit(settings: Settings, spec: Spec, design: Design) -> Refit:
+        prepared = Prepared(spec, design, pose(settings, spec, design, rng), [])
+        prepared.start_from(simulator.model, continues=False)
+        if not (fit := settings.method.fit(prepared.problem)).converged:
+            raise ValueError(fit.advice or "It did not converge.")
+        return Refit(prepared.problem.layout.values(fit.parameters), fit.log_likelihood)
+
+    results: list[list[Refit] | str] = []
     with numerical_work():
         for seed in seeds:
             rng = np.random.default_rng(seed)
-            simulated = _simulated(design, simulator, rng)
+            designs = _simulated([design for *_, design in models], simulator, rng)
             try:
-                prepared = Prepared(spec, simulated, pose(settings, spec, simulated, rng), [])
-                prepared.start_from(simulator.model, continues=False)
-                fit = settings.method.fit(prepared.problem)
-                results.append(
-                    prepared.problem.layout.values(fit.parameters)
-                    if fit.converged
-                    else fit.advice or "It did not converge."
-                )
+                results.append([refit(*own[:2], d) for own, d in zip(models, designs, strict=True)])
             except (ValueError, ArithmeticError) as error:
                 results.append(str(error))
     return results

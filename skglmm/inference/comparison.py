@@ -8,14 +8,28 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from .._utils.arguments import check_choice, generator
+from .._utils.threads import numerical_work
 from ..exceptions import ConvergenceWarning
 from ..model.checksums import differences
 from ..model.fitted import Model
 from ..model.reader import Reader
+from .bootstrap import bootstrap
 from .nesting import why_not_nested
+from .refit import training_data
 
 
-def compare(*models: Any) -> pd.DataFrame:
+def compare(
+    *models: Any,
+    method: str = "asymptotic",
+    X: Any = None,
+    y: Any = None,
+    sample_weight: Any = None,
+    n_bootstrap: int = 999,
+    n_jobs: int | None = None,
+    random_state: Any = None,
+    verbose: int = 0,
+) -> pd.DataFrame:
     """Compare fits of the same data.
 
     Rows are sorted by the number of parameters, and each is tested against the row above if
@@ -27,6 +41,15 @@ def compare(*models: Any) -> pd.DataFrame:
     ----------
     *models : GLMMRegressor or GLMMClassifier
         Two or more fitted estimators.
+    method : {"asymptotic", "bootstrap"}, default="asymptotic"
+        "bootstrap" refits both models to data simulated from the smaller, and gives the share of
+        their statistics that reach the observed one, which counts among them. It holds its level
+        with few groups, and on any boundary.
+    X, y, sample_weight
+        The training data, for the bootstrap.
+    n_bootstrap : int, default=999
+    n_jobs, random_state, verbose
+        As for `confint`.
 
     Returns
     -------
@@ -34,6 +57,7 @@ def compare(*models: Any) -> pd.DataFrame:
         Indexed by position among the arguments: ``formula``, ``n_parameters``,
         ``log_likelihood``, ``aic``, ``bic``, ``statistic``, ``df`` and ``p_value``. The last
         three are NaN without a test, and ``attrs["untested"]`` says why, by the same index.
+        ``attrs["n_failed"]`` counts the bootstrap's samples that were left out.
 
     Examples
     --------
@@ -44,8 +68,12 @@ def compare(*models: Any) -> pd.DataFrame:
     >>> round(float(compare(small, large).loc[1, "statistic"]), 2)
     42.14
     """
-    fits = [Reader.of(model).model for model in models]
+    check_choice("method", method, ("asymptotic", "bootstrap"))
+    fits = [Reader.of(model).without_trees("Comparisons of likelihoods").model for model in models]
     _check(fits)
+    if method == "asymptotic" and X is not None:
+        raise ValueError("X is used only by method='bootstrap': name that method, or leave X out.")
+    rng, n_failed = generator(random_state), {}
     order = sorted(range(len(fits)), key=lambda i: fits[i].layout.size)
     tests, untested = [(np.nan,) * 3], {}
     for a, b in pairwise(order):
@@ -54,6 +82,18 @@ def compare(*models: Any) -> pd.DataFrame:
         if reason:
             untested[b] = f"Models {a} and {b} are not tested: {reason}."
         tests.append((np.nan,) * 3 if reason else _test(fits[a], fits[b]))
+        if method == "bootstrap" and not reason:
+            with numerical_work():
+                pair = [training_data(models[i], X, y, sample_weight) for i in (a, b)]
+            refits = bootstrap(pair, n_bootstrap, n_jobs, rng, verbose)
+            gains = np.array(
+                [large.log_likelihood - small.log_likelihood for small, large in refits]
+            )
+            (statistic, df, _), gains = tests.pop(), gains[np.isfinite(gains)].clip(0)
+            tests.append(
+                (statistic, df, (1 + (2 * gains >= statistic - 1e-6).sum()) / (1 + len(gains)))
+            )
+            n_failed[b] = n_bootstrap - len(gains)
     rows = [
         (
             fits[i].settings.formula or ".",
@@ -77,6 +117,7 @@ def compare(*models: Any) -> pd.DataFrame:
     ]
     table = pd.DataFrame(rows, pd.Index(order, name="model"), columns)
     table.attrs["untested"] = untested
+    table.attrs.update({"n_failed": n_failed} if method == "bootstrap" else {})
     return table
 
 

@@ -1,7 +1,6 @@
 """Confidence intervals for every reported parameter."""
 
 import warnings
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,17 +8,19 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._utils.arguments import check_count, check_level, generator
+from .._utils.arguments import check_choice, check_level, generator
 from .._utils.base import Array
 from .._utils.progress import Progress
 from .._utils.suggest import nearest
 from .._utils.threads import numerical_work
+from ..calculus.special import t_quantile
 from ..exceptions import ConvergenceWarning
 from ..model.fitted import Model
 from ..model.reader import Reader
 from .bootstrap import bootstrap
 from .profiler import Profiler, Side
-from .refit import training_data
+from .refit import Training, training_data
+from .spreads import Spreads
 
 
 def confint(
@@ -29,6 +30,7 @@ def confint(
     method: str = "wald",
     *,
     level: float = 0.95,
+    scale: str = "variance",
     parameters: str | Sequence[str] | None = None,
     sample_weight: Any = None,
     n_bootstrap: int = 500,
@@ -45,10 +47,15 @@ def confint(
     X, y, sample_weight
         The training data; not needed for "wald".
     method : {"wald", "profile", "bootstrap"}, default="wald"
-        Wald intervals of variances are symmetric on the log scale. "profile" inverts the
-        likelihood-ratio test, by maximum likelihood even for a REML fit. "bootstrap" gives
-        percentiles of refits to data simulated with fresh random effects.
+        Wald intervals of variances are symmetric on the log scale, and those of fixed effects
+        follow ``df_method``. "profile" inverts the likelihood-ratio test, by maximum likelihood
+        even for a REML fit. "bootstrap" gives percentiles of refits to data simulated with fresh
+        random effects.
     level : float, default=0.95
+    scale : {"variance", "sd"}, default="variance"
+        "sd" gives standard deviations and correlations, named ``"sd(Intercept | subject)"``,
+        ``"cor(Intercept, days | subject)"`` and ``"sd(residual)"``. A correlation's Wald interval
+        is symmetric in Fisher's z, and it has no profile.
     parameters : str or list of str, optional
         Names such as ``"days"``, ``"var(Intercept | subject)"`` or ``"dispersion"``.
         All by default.
@@ -76,39 +83,49 @@ def confint(
     """
     fitted, attributes = Reader.of(model).model, {}
     check_level(level)
-    indices, z = _indices(fitted, parameters), special.ndtri((1 + level) / 2)
-    if method not in ("wald", "profile", "bootstrap"):
-        raise ValueError(f"method must be 'wald', 'profile' or 'bootstrap'; got {method!r}.")
-    with numerical_work():
-        if method == "wald":
-            bounds = _wald_bounds(fitted, z)[indices]
-        else:
+    check_choice("method", method, ("wald", "profile", "bootstrap"))
+    check_choice("scale", scale, ("variance", "sd"))
+    spreads = Spreads(fitted) if scale == "sd" else None
+    names = spreads.names if spreads else fitted.names
+    indices = _indices(names, parameters)
+    if method == "wald":
+        bounds = wald_bounds(fitted, level)
+        bounds = spreads.from_bounds(bounds, level) if spreads else bounds
+    else:
+        with numerical_work():
             training = training_data(model, X, y, sample_weight)
-        if method == "profile":
-            sides = _sides(Profiler(training), indices, z, verbose)
-            bounds = np.array([[side.bound(z) for side in pair] for pair in sides])
-    if (
-        method == "profile"
-        and (lost := np.isnan(bounds).any(1) & ~np.isnan(fitted.std_errors[indices])).any()
-    ):
-        names = [fitted.names[i] for i in np.array(indices)[lost]]
-        warnings.warn(
-            f"The profiles of {names} did not converge, so a bound is NaN.",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
+    if method == "profile":
+        if spreads and (unprofiled := set(indices) & set(spreads.correlations)):
+            if parameters is not None:
+                raise ValueError("A correlation has no profile. Use method='bootstrap'.")
+            indices = [index for index in indices if index not in unprofiled]
+        bounds = _profile_bounds(training, indices, level, verbose)
+        bounds = spreads.from_bounds(bounds) if spreads else bounds
     if method == "bootstrap":
-        check_count("n_bootstrap", n_bootstrap)
-        estimates, failures = bootstrap(
-            training, n_bootstrap, n_jobs, generator(random_state), verbose
-        )
-        _report(failures, n_bootstrap)
+        refits = bootstrap([training], n_bootstrap, n_jobs, generator(random_state), verbose)
+        estimates = np.array([refit.estimates for (refit,) in refits])
         estimates[:, np.flatnonzero(fitted.scaling.aliased)] = np.nan
-        bounds = np.quantile(estimates[:, indices], [(1 - level) / 2, (1 + level) / 2], axis=0).T
-        attributes = {"n_failed": len(failures)}
-    frame = pd.DataFrame(bounds, [fitted.names[i] for i in indices], ["lower", "upper"])
+        estimates = pd.DataFrame(spreads.of(estimates) if spreads else estimates)
+        bounds = estimates.quantile([(1 - level) / 2, (1 + level) / 2]).to_numpy().T
+        attributes = {"n_failed": n_bootstrap - len(refits)}
+    frame = pd.DataFrame(bounds[indices], [names[i] for i in indices], ["lower", "upper"])
     frame.attrs.update(attributes)
     return frame
+
+
+def _profile_bounds(training: Training, indices: list[int], level: float, verbose: int) -> Array:
+    model, z = training.model, special.ndtri((1 + level) / 2)
+    bounds = np.full((len(model.names), 2), np.nan)
+    with numerical_work():
+        for index, pair in zip(
+            indices, _sides(Profiler(training), indices, z, verbose), strict=True
+        ):
+            bounds[index] = [side.bound(z) for side in pair]
+    is_lost = np.isnan(bounds).any(1) & ~np.isnan(model.std_errors)
+    if lost := [model.names[index] for index in indices if is_lost[index]]:
+        message = f"The profiles of {lost} did not converge, so a bound is NaN."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return bounds
 
 
 def profile(
@@ -147,7 +164,7 @@ def profile(
     check_level(level)
     with numerical_work():
         profiler = Profiler(training_data(model, X, y, sample_weight))
-        indices = _indices(fitted, parameters)
+        indices = _indices(fitted.names, parameters)
         sides = _sides(profiler, indices, special.ndtri((1 + level) / 2), verbose)
     for index, (below, above) in zip(indices, sides, strict=True):
         rows += [(fitted.names[index], node.value, -node.zeta) for node in below.nodes[:0:-1]]
@@ -165,31 +182,20 @@ def _sides(profiler: Profiler, indices: list[int], z: float, verbose: int) -> li
     return sides
 
 
-def _indices(model: Model, parameters: str | Sequence[str] | None) -> list[int]:
+def _indices(names: list[str], parameters: str | Sequence[str] | None) -> list[int]:
     if parameters is None:
-        return list(range(len(model.names)))
+        return list(range(len(names)))
     wanted = [parameters] if isinstance(parameters, str) else list(parameters)
     for name in wanted:
-        if name not in model.names:
-            raise ValueError(f"Unknown parameter {name!r}. {nearest(str(name), model.names)}")
-    return [model.names.index(name) for name in wanted]
+        if name not in names:
+            raise ValueError(f"Unknown parameter {name!r}. {nearest(str(name), names)}")
+    return [names.index(name) for name in wanted]
 
 
-def _wald_bounds(model: Model, z: float) -> Array:
-    layout, margins = model.layout, np.outer(model.std_errors, [-z, z])
+def wald_bounds(model: Model, level: float) -> Array:
+    layout, df = model.layout, np.full(len(model.names), np.inf)
+    df[: len(model.fixed_degrees)] = model.fixed_degrees
+    margins = np.outer(model.std_errors * t_quantile(df, (1 + level) / 2), [-1, 1])
     spans = zip(layout.segments, layout.reported_spans.values(), strict=True)
-    return np.vstack([own.wald_bounds(model.estimates[span], margins[span]) for own, span in spans])
-
-
-def _report(failures: list[str], count: int) -> None:
-    if not failures:
-        return
-    message = (
-        f"{len(failures)} of {count} bootstrap refits failed. Most often: "
-        f"{Counter(failures).most_common(1)[0][0]}"
-    )
-    if len(failures) == count:
-        raise ValueError(message)
-    warnings.warn(
-        f"{message} They are left out of the intervals.", ConvergenceWarning, stacklevel=3
-    )
+    with np.errstate(all="ignore"):
+        return np.vstack([s.wald_bounds(model.estimates[span], margins[span]) for s, span in spans])

@@ -6,6 +6,7 @@ from scipy import special
 from .._utils.arguments import check_level
 from .._utils.base import Array
 from .._utils.threads import parallel_map
+from ..calculus.special import t_quantile
 from ..model.fitted import Model
 from ..model.prediction import Prediction
 from .mixture import Mixture
@@ -30,12 +31,20 @@ def predict_interval(prediction: Prediction, level: float, kind: str) -> Array:
     check_level(level)
     if kind not in ("mean", "observation"):
         raise ValueError(f"kind must be 'mean' or 'observation'; got {kind!r}.")
-    model, z = prediction.model, special.ndtri((1 + level) / 2) * np.array([-1, 1])
-    if kind == "mean":
-        bounds = _mean_bounds(prediction, prediction.eta_quantiles(z))
-    elif model.family.is_linear(model.link) and prediction.is_normal:
-        noise = model.family.variance(prediction.eta, model.dispersion, prediction.size)
-        bounds = prediction.eta[:, None] + np.outer(np.sqrt(prediction.eta_std() ** 2 + noise), z)
+    model, upper = prediction.model, (1 + level) / 2
+    z = special.ndtri(upper) * np.array([-1, 1])
+    if model.family.is_linear(model.link) and prediction.is_normal:
+        noise = (
+            model.family.variance(prediction.eta, model.dispersion, prediction.size)
+            if kind == "observation"
+            else 0.0
+        )
+        scores = t_quantile(np.reshape(prediction.degrees(noise), (-1, 1)), upper) * [-1, 1]
+        bounds = (
+            prediction.eta[:, None] + np.sqrt(prediction.eta_std() ** 2 + noise)[:, None] * scores
+        )
+    elif kind == "mean":
+        bounds = mean_bounds(model, prediction.eta, prediction.eta_quantiles(z))
     else:
         require_distribution(model, "An observation interval", "cdf")
         bounds = _observation_bounds(prediction, z)
@@ -44,15 +53,15 @@ def predict_interval(prediction: Prediction, level: float, kind: str) -> Array:
     return bounds.round(9) if is_count else bounds
 
 
-def _mean_bounds(prediction: Prediction, eta: Array) -> Array:
-    link = prediction.model.link
-    bounds = np.sort(prediction.inverse(eta), axis=1)
+def mean_bounds(model: Model, centre: Array, eta: Array) -> Array:
+    """The interval of the mean, from that of a linear predictor about its `centre`."""
+    link = model.link
+    bounds = np.sort(model.bounded(link.inverse(eta)), axis=1)
     if not link.unitless and (spans_zero := eta[:, 0] * eta[:, 1] < 0).any():
         # The square root and the inverse turn, or jump, at zero.
-        at_zero = np.clip(link.inverse(np.zeros(1)), *prediction.model.family.mean_range)
-        near = prediction.inverse(
-            np.take_along_axis(eta, (prediction.eta > 0)[:, None].astype(int), 1)
-        )
+        at_zero = np.clip(link.inverse(np.zeros(1)), *model.family.mean_range)
+        side = np.take_along_axis(eta, (centre > 0)[:, None].astype(int), 1)
+        near = model.bounded(link.inverse(side))
         far = bounds if np.isfinite(at_zero) else near
         ends = np.column_stack([far, np.broadcast_to(at_zero, len(eta))])
         bounds[spans_zero] = np.column_stack([ends.min(1), ends.max(1)])[spans_zero]

@@ -21,12 +21,10 @@ class Training(NamedTuple):
 
 
 def training_data(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Training:
-    reader = Reader.of(estimator)
+    reader = Reader.of(estimator).without_trees("Profiles and the bootstrap")
     if X is None:
         raise ValueError("X is needed: a fitted model does not keep its training rows.")
     model, table = reader.model, reader.table(X)
-    if reader.boosting is not None:
-        raise ValueError("A boosted model cannot be refitted with its trees held fixed.")
     if model.n_added:
         raise ValueError(
             "This model came from update_groups, so no data are those it was fitted to. Use the "

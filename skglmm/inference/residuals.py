@@ -3,20 +3,22 @@
 import numpy as np
 from scipy import special
 
+from .._utils.arguments import check_choice
 from .._utils.base import Array
 from ..formula.response import Response
 from ..model.prediction import Prediction
+from .checks import DrawnRows
 from .intervals import require_distribution
 from .mixture import Mixture
-
-_KINDS = ("response", "pearson", "deviance", "quantile")
 
 
 def residuals(
     prediction: Prediction, observed: Response, kind: str, rng: np.random.Generator
 ) -> Array:
-    if kind not in _KINDS:
-        raise ValueError(f"kind must be one of {', '.join(map(repr, _KINDS))}; got {kind!r}.")
+    """For "simulated", the prediction is the marginal one."""
+    check_choice("kind", kind, ("response", "pearson", "deviance", "quantile", "simulated"))
+    if kind == "simulated":
+        return DrawnRows.of(prediction, observed, 1.0, rng).uniform(rng)
     family, dispersion, y = prediction.model.family, prediction.model.dispersion, observed.y
     if kind == "response":
         return (y - prediction.mean()) * prediction.trials

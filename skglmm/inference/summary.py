@@ -5,12 +5,15 @@ from html import escape
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from .._utils.base import Array
 from ..model.fitted import Model
+from .confidence import wald_bounds
+from .spreads import Spreads
 
 _WIDTH = 88
+_NO_MATHEMATICS = 'class="tex2jax_ignore mathjax_ignore"'  # a $ in a name is none
+_DF_NAMES = {"satterthwaite": "Satterthwaite", "kenward_roger": "Kenward-Roger"}
 
 
 class Summary(str):
@@ -32,9 +35,15 @@ class _Section(NamedTuple):
     n_labels: int = 1  # the leading columns that hold names
 
 
-def summarize(model: Model, classes: Array | None = None) -> Summary:
+def summarize(model: Model, classes: Array | None = None, ratios: bool = True) -> Summary:
     """`classes` are a classifier's, of which the second is modelled."""
-    sections = [_facts(model, classes), _fixed(model), _random(model), _dispersion(model)]
+    sections = [
+        _facts(model, classes),
+        _fixed(model),
+        *[_ratios(model)] * ratios,
+        _random(model),
+        _dispersion(model),
+    ]
     sections = [section for section in sections if section.rows]
     notes = _notes(model)
     text = [
@@ -46,9 +55,8 @@ def summarize(model: Model, classes: Array | None = None) -> Summary:
     ]
     summary = Summary("\n\n".join(text).rstrip())
     items = "".join(f"<li>{escape(note)}</li>" for note in notes)
-    summary.html = (
-        f"<div>{''.join(map(_html, sections))}{f'<ul>{items}</ul>' if items else ''}</div>"
-    )
+    parts = [*map(_html, sections), f"<ul {_NO_MATHEMATICS}>{items}</ul>" if items else ""]
+    summary.html = f"<div {_NO_MATHEMATICS}>{''.join(parts)}</div>"
     return summary
 
 
@@ -112,60 +120,67 @@ def _facts(model: Model, classes: Array | None) -> _Section:
     else:
         error = model.diagnostics["log_likelihood_error"]
         aic, bic = (model.information_criterion(cost) for cost in (2, np.log(model.n_obs)))
-        rows.append(
-            [
-                "Log-likelihood",
-                f"{model.log_likelihood:.2f}{f' ± {error:.2f}' if error else ''}   AIC {aic:.2f}  "
-                f" BIC {bic:.2f}",
-            ]
+        value, mark = (
+            f"{model.log_likelihood:.2f}{f' ± {error:.2f}' if error else ''}",
+            "REML " * model.settings.reml,
         )
+        label = "REML log-likelihood" if mark else "Log-likelihood"
+        rows.append([label, f"{value}   {mark}AIC {aic:.2f}   {mark}BIC {bic:.2f}"])
     return _Section("Generalized linear mixed model", [], rows, 2)
 
 
 def _fixed(model: Model) -> _Section:
-    rows = [
-        [
-            str(name),
-            _number(estimate),
-            _number(error),
-            *_test(z, p_value),
-            _number(low),
-            _number(high),
-        ]
-        for name, estimate, error, z, p_value, low, high in model.fixed_effects().itertuples()
-    ]
-    return _Section("Fixed effects", ["", "estimate", "std error", "z", "p", "2.5%", "97.5%"], rows)
+    is_t, rows = model.small_sample is not None, []
+    for row, df in zip(model.fixed_effects().itertuples(), model.fixed_degrees, strict=True):
+        degrees = ["-" if np.isnan(df) else f"{df:.1f}"] * is_t
+        bounds = map(_number, (row.conf_low, row.conf_high))
+        cells = _number(row.estimate), _number(row.std_error), *degrees
+        rows.append([str(row.Index), *cells, *_test(row.statistic, row.p_value), *bounds])
+    header = ["", "estimate", "std error", *(["df", "t"] if is_t else ["z"]), "p", "2.5%", "97.5%"]
+    method = f", with {_DF_NAMES[model.settings.df_method]} degrees of freedom" if is_t else ""
+    return _Section(f"Fixed effects{method}", header, rows)
+
+
+def _ratios(model: Model) -> _Section:
+    table = model.fixed_effects()[["estimate", "conf_low", "conf_high"]]
+    # Without an intercept the coefficients are not all differences.
+    is_shown = bool(model.ratio_name) and model.scaling.has_intercept
+    table = table[~model.scaling.aliased][1:] if is_shown else table[:0]
+    with np.errstate(over="ignore"):
+        rows = [[str(name), *map(_number, np.exp(own))] for name, *own in table.itertuples()]
+    title = f"{str(model.ratio_name).capitalize()}s{', within a group' * bool(model.layout.terms)}"
+    return _Section(title, ["", "exp(estimate)", "2.5%", "97.5%"], rows)
 
 
 def _random(model: Model) -> _Section:
-    rows = []
-    for group, effect, other, estimate, error, derived in model.variance_components().itertuples(
-        index=False
-    ):
-        z, is_variance = estimate / error, effect == other
-        p_value = special.ndtr(-abs(z)) * (1 if is_variance else 2)
-        name = effect if is_variance else f"{effect}, {other}"
-        rows.append(
-            [group, name, _number(estimate), _number(error), *_test(z, p_value), _number(derived)]
-        )
-    return _Section(
-        "Variance components",
-        ["group", "effect", "estimate", "std error", "z", "p", "sd or corr"],
-        rows,
-        2,
+    spreads, layout = Spreads(model), model.layout
+    bounds = spreads.from_bounds(wald_bounds(model, 0.95), 0.95)
+    numbers = np.column_stack(
+        [model.estimates, model.std_errors, spreads.of(model.estimates), bounds]
     )
+    table = model.variance_components()[["group", "effect", "other_effect"]]
+    labels = [[g, a if a == b else f"{a}, {b}"] for g, a, b in table.itertuples(index=False)]
+    places = list(range(len(numbers))[layout.component_span])
+    if model.family.is_residual_variance:
+        labels, places = [*labels, ["Residual", ""]], [*places, spreads.deviations[-1]]
+    rows = [[*own, *map(_number, numbers[at])] for own, at in zip(labels, places, strict=True)]
+    header = ["group", "effect", "(co)variance", "std error", "sd or corr", "2.5%", "97.5%"]
+    return _Section("Variance components", header, rows, 2)
 
 
 def _dispersion(model: Model) -> _Section:
     values = model.layout.family_values(model.parameters)
+    bounds, spans = wald_bounds(model, 0.95), model.layout.reported_spans
     rows = [
-        [model.family.label, _number(v), _number(model.std_error_of(n))] for n, v in values.items()
+        [name, *map(_number, (value, model.std_error_of(name), *bounds[spans[name].start]))]
+        for name, value in values.items()
+        if not model.family.is_residual_variance
     ]
-    return _Section("Dispersion", ["", "estimate", "std error"], rows)
+    return _Section("Dispersion", ["", "estimate", "std error", "2.5%", "97.5%"], rows)
 
 
 def _notes(model: Model) -> list[str]:
-    notes = list(model.notices)
+    notes, family = list(model.notices), model.family
     if "note" in model.diagnostics:
         notes.append(str(model.diagnostics["note"]))
     if model.n_added:
@@ -173,11 +188,20 @@ def _notes(model: Model) -> list[str]:
             f"{model.n_added:.10g} further rows have informed the groups' effects since the fit. "
             "The estimates and the log-likelihood are those of the fit."
         )
+    if model.layout.has_dispersion and not family.is_residual_variance:
+        plain = (
+            "multiplies the variance."
+            if family.dispersion_kind == "scale"
+            else f"is the shape parameter of the {family.label} family."
+        )
+        notes.append(f"The dispersion {family.dispersion_meaning or plain}")
     if model.layout.terms:
         notes.append(
-            "Tests of variances are one-sided. Zero is on the boundary of their range, so these "
-            "Wald p-values are rough; prefer skglmm.inference.compare."
+            "The intervals of standard deviations and correlations are Wald's, and rough with few "
+            "groups: skglmm.inference.confint has better ones, and compare tests a variance."
         )
+    if model.settings.reml and not np.isnan(model.log_likelihood):
+        notes.append("REML's criteria compare only models with the same fixed effects.")
     if model.diagnostics["solver"] == "iterative":
         notes.append("The iterative solver was used: the log-determinant is a stochastic estimate.")
     if "mc_std_error" in model.diagnostics:
@@ -214,5 +238,5 @@ def _html(section: _Section) -> str:
 
     head = f"<thead>{row(section.header, 'th')}</thead>" if section.header else ""
     body = "".join(row(cells, "td") for cells in section.rows)
-    table = '<table class="tex2jax_ignore mathjax_ignore">'  # a $ in a name is no mathematics
-    return f"<h4>{section.title}</h4>{table}{head}<tbody>{body}</tbody></table>"
+    table = f"<table {_NO_MATHEMATICS}>{head}<tbody>{body}</tbody></table>"
+    return f"<h4>{escape(section.title)}</h4>{table}"

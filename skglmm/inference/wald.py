@@ -7,35 +7,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic.utils.constraints import LinearConstraints
-from scipy import special
 
+from .._utils.arguments import check_choice
 from .._utils.base import Array
 from .._utils.suggest import listing, nearest
 from ..model.fitted import Model
+from .multiplicity import adjusted
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 
 
 def wald_test(model: Model, contrasts: Any, adjust: str | None) -> pd.DataFrame:
-    if adjust not in (None, "bonferroni", "holm"):
-        raise ValueError(f"adjust must be None, 'bonferroni' or 'holm'; got {adjust!r}.")
+    check_choice("adjust", adjust, (None, "bonferroni", "holm"))
     matrix, targets, labels = _hypotheses(contrasts, model.spec.fixed.names)
     estimate = matrix @ model.estimates[: matrix.shape[1]] - targets
     slopes = matrix @ model.layout.jacobian(model.parameters)[: matrix.shape[1]]
     error = np.sqrt(((slopes @ model.covariance) * slopes).sum(1))
     error[matrix[:, model.scaling.aliased].any(1)] = np.nan
-    p_values = 2 * special.ndtr(-np.abs(estimate / error))
-    count = np.isfinite(p_values).sum()
-    if adjust == "bonferroni":
-        p_values = p_values * count
-    elif adjust == "holm":
-        order = np.argsort(p_values)
-        p_values[order] = np.maximum.accumulate(p_values[order] * (count - np.arange(len(order))))
+    df = np.where(np.isnan(error), np.nan, model.degrees(slopes))
     columns = {
         "estimate": estimate,
         "std_error": error,
+        **({"df": df} if model.small_sample else {}),
         "statistic": estimate / error,
-        "p_value": np.minimum(p_values, 1),
+        "p_value": adjusted(estimate / error, df, adjust),
     }
     return pd.DataFrame(columns, labels)
 

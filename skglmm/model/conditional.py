@@ -35,6 +35,10 @@ def pose_under(model: Model, design: Design) -> tuple[Block, Setting]:
         factors=factors,
         solver_kind="auto" if model.posterior.is_exact else "iterative",
     )
+    return block, setting_for(model, block)
+
+
+def setting_for(model: Model, block: Block) -> Setting:
     problem = Problem(
         family=model.family,
         link=model.link,
@@ -49,7 +53,7 @@ def pose_under(model: Model, design: Design) -> tuple[Block, Setting]:
         within_shares=[],
     )
     likelihood, prior = default_likelihood(problem), Prior.of(model.laws)
-    return block, Setting.at(model.parameters, model.layout, likelihood, prior, order=2)
+    return Setting.at(model.parameters, model.layout, likelihood, prior, order=2)
 
 
 def level_sizes(block: Block) -> list[Array]:
@@ -63,12 +67,14 @@ def inverse_roots(model: Model) -> list[Array]:
     return [np.linalg.pinv(root, rtol=1e-6) for root in model.roots]
 
 
-def prior_at(model: Model, design: RandomDesign, u: Array) -> Prior:
-    """The effects' law; for t effects, the normal one that has the same slope at u."""
+def prior_at(
+    model: Model, design: RandomDesign, u: Array, rng: np.random.Generator | None = None
+) -> Prior:
+    """The effects' law. For t effects, the normal one with the same slope at u, or one drawn."""
     precision, parts = np.ones(len(u)), design.split(u)
     for term, law in zip(model.layout.terms, model.laws, strict=True):
         design.split(precision)[term.factor][term.span] = law.precision(
-            parts[term.factor][term.span]
+            parts[term.factor][term.span], rng
         )
     return Prior.of(model.laws) if (precision == 1).all() else Prior(precision)
 

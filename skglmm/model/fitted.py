@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from .._utils.base import Array
 from .._utils.cache import cached_property
+from ..calculus.special import t_cdf, t_quantile
 from ..distributions import Law
 from ..engine.posing.layout import Layout
 from ..engine.posing.scaling import Scaling
@@ -17,6 +17,7 @@ from ..formula.spec import Spec
 from ..links import Link
 from .posterior import Posterior
 from .settings import Settings
+from .small_sample import SmallSample
 
 _FIXED_COLUMNS = pd.Index(
     ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
@@ -42,6 +43,7 @@ class Model:
     diagnostics: dict[str, Any]
     draws: list[Array] | None  # by factor: (chain, draw, effect, level), in the user's units
     n_added: float = 0.0  # the rows that have informed the effects since the fit
+    small_sample: SmallSample | None = None
 
     @cached_property
     def laws(self) -> list[Law]:
@@ -96,6 +98,11 @@ class Model:
         raw = np.array([np.ones(count) if column is None else column for column in columns])
         return (raw - centres[:, None]) / scales[:, None]
 
+    def bounded(self, mean: Array) -> Array:
+        """Means kept within their range."""
+        low, high = self.family.mean_range
+        return np.clip(mean, max(low, -1e300), min(high, 1e300))
+
     def inside_range(self, mean: Array) -> Array:
         """Means kept off the edges of their range, so that logarithms are finite."""
         low, high = self.family.mean_range
@@ -147,22 +154,35 @@ class Model:
     def information_criterion(self, cost: float) -> float:
         return -2 * self.log_likelihood + cost * self.layout.size
 
+    def degrees(self, slopes: Array) -> Array:
+        """The degrees of freedom of estimates with these slopes in the parameters, by row."""
+        if self.small_sample is None:
+            return np.full(len(slopes), np.inf)
+        return self.small_sample.degrees(slopes[:, : self.layout.n_fixed])
+
+    @cached_property
+    def fixed_degrees(self) -> Array:
+        return self.degrees(self.layout.coefficients.jacobian(self.parameters))
+
+    @property
+    def ratio_name(self) -> str | None:
+        """What the exponential of a difference on the link scale is, if it means anything."""
+        if self.link.ratio_of == "mean" and self.family.discrete:
+            return "risk ratio" if self.family.takes_trials else "rate ratio"
+        return self.link.ratio_of and f"{self.link.ratio_of} ratio"
+
     def fixed_effects(self) -> pd.DataFrame:
-        names = self.spec.fixed.names
+        names, df = self.spec.fixed.names, self.fixed_degrees
         estimate, error = self.estimates[: len(names)], self.std_errors[: len(names)]
-        margin = special.ndtri(0.975) * error
-        z = estimate / error
-        columns = (
-            estimate,
-            error,
-            z,
-            2 * special.ndtr(-np.abs(z)),
-            estimate - margin,
-            estimate + margin,
-        )
-        return pd.DataFrame(
+        margin, statistic = t_quantile(df, 0.975) * error, estimate / error
+        p_value = 2 * t_cdf(df, -np.abs(statistic))
+        columns = estimate, error, statistic, p_value, estimate - margin, estimate + margin
+        table = pd.DataFrame(
             np.array(columns).T, pd.Index(names, dtype=object), _FIXED_COLUMNS.copy()
         )
+        if self.small_sample:
+            table.insert(2, "df", df)
+        return table
 
     def variance_components(self) -> pd.DataFrame:
         components, span = self.layout.components, self.layout.component_span

@@ -22,6 +22,7 @@ from .fitted import Model, parameter_names
 from .notices import notices_after, notices_before
 from .posterior import Posterior
 from .settings import Settings
+from .small_sample import corrected
 
 Trace = list[tuple[Array, dict[str, float]]]
 # Gets each iteration's figures, and a way to build the model as it stands. True stops the fit.
@@ -67,6 +68,7 @@ def prepare(
     encode: Encoder | None,
     rng: np.random.Generator,
 ) -> Prepared:
+    settings.check_df_method()
     spec, design, notices = build_design(
         settings.formula, table, y, sample_weight, settings.family, encode, settings.alpha > 0
     )
@@ -132,12 +134,15 @@ def _assemble(
     modes = fit.modes or Laplace(problem).modes(fit.parameters)
     posterior = Posterior.from_modes(modes, problem.whole.design)
     notices = prepared.notices + notices_after(spec, problem, fit, modes, settings.method)
+    small_sample, covariance = None, fit.covariance
+    if settings.df_method != "asymptotic":
+        small_sample, covariance = corrected(problem, fit, settings.df_method)
     model = Model(
         settings=settings,
         spec=spec,
         layout=problem.layout,
         parameters=fit.parameters,
-        covariance=fit.covariance,
+        covariance=covariance,
         posterior=posterior,
         level_places=problem.level_places,
         log_likelihood=float(fit.log_likelihood),
@@ -149,6 +154,7 @@ def _assemble(
         notices=[str(notice) for notice in notices],
         diagnostics=_diagnostics(fit, posterior, problem.layout),
         draws=_draws(fit, problem),
+        small_sample=small_sample,
     )
     return model, notices
 

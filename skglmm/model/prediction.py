@@ -18,6 +18,7 @@ from ..formula.response import read_sizes
 from ..links import Identity, Log
 from ..tables.table import Table
 from .fitted import Model
+from .small_sample import degrees_of
 
 _CHUNK_CELLS = 2**20
 _QUASI_RANDOM_POINTS = 4096
@@ -87,10 +88,19 @@ class Prediction:
         eta += constant
         return eta
 
-    def given(self, effects: list[Array], are_known: list[Array]) -> "Prediction":
-        """The same rows under other `effects`. By factor, only these rows' levels are known."""
+    def under(self, model: Model) -> "Prediction":
+        """A copy, whose unknown effects have this model's variances."""
         other = copy.copy(self)
         vars(other).pop("unknown", None)
+        other.model = model
+        return other
+
+    def centred_columns(self, rows: slice = slice(None)) -> Array:
+        return self.model.centred_columns(self._columns, rows, len(self.eta[rows]))
+
+    def given(self, effects: list[Array], are_known: list[Array]) -> "Prediction":
+        """The same rows under other `effects`. By factor, only these rows' levels are known."""
+        other = self.under(self.model)
         other.codes = [np.where(*pair, -1) for pair in zip(are_known, self.codes, strict=True)]
         other.effects, other.eta = effects, sum(effects, self.fixed_eta)
         return other
@@ -185,11 +195,7 @@ class Prediction:
 
     def inverse(self, eta: Array) -> Array:
         """The mean at eta, within the family's range."""
-        return self._bounded(self.model.link.inverse(eta))
-
-    def _bounded(self, mean: Array) -> Array:
-        low, high = self.model.family.mean_range
-        return np.clip(mean, max(low, -1e300), min(high, 1e300))
+        return self.model.bounded(self.model.link.inverse(eta))
 
     def mean(self) -> Array:
         """The mean per trial, with unknown effects integrated out unless they are set to zero."""
@@ -226,38 +232,84 @@ class Prediction:
             mean[is_new] = np.nan
         absent = is_new & ~np.isfinite(mean)
         mean[absent] = link.inverse(self.eta[absent])
-        return self._bounded(mean), not absent.any()
+        return self.model.bounded(mean), not absent.any()
+
+    def mean_slope(self) -> Array:
+        """The derivative of `mean` in the linear predictor."""
+        model, moved = self.model, [self.under(self.model) for _ in range(2)]
+        slope = derivatives(model.link.inverse, self.eta, 1)[1]
+        if not self.unknown or isinstance(model.link, Identity):
+            return slope
+        step = 1e-4 * (1.0 if model.link.unitless else np.abs(self.eta).mean())
+        for other, change in zip(moved, (step, -step), strict=True):
+            other.shift(change)
+        return (moved[0].integrated_mean()[0] - moved[1].integrated_mean()[0]) / (2 * step)
 
     def inner_mean(self) -> Array:
         """`mean`, kept off the edges of its range so that logarithms are finite."""
         return self.model.inside_range(self.mean())
 
+    def _known(self) -> list[Array]:
+        return [self._known_values(factor) for factor in range(len(self.codes))]
+
+    def _eta_slopes(self) -> Iterator[tuple[slice, Array]]:
+        """The slopes of eta by (parameter, row) as the known effects follow, chunk by chunk."""
+        model, known = self.model, self._known()
+        height = max(1, _CHUNK_CELLS // max(model.layout.size, len(self._columns)))
+        for start in range(0, len(self.eta), height):
+            centred = self.centred_columns(rows := slice(start, start + height))
+            slopes = np.zeros((model.layout.size, centred.shape[1]))
+            slopes[: model.layout.n_fixed] = model.scaling.basis.T @ centred
+            parts = zip(model.posterior.sensitivities, self.codes, known, strict=False)
+            for moves, codes, values in parts:
+                slopes += np.einsum("pai,ai->pi", moves[..., codes[rows]], values[:, rows])
+            yield rows, slopes
+
+    def _conditional_variance(self, values: list[Array]) -> Numeric:
+        if not any(own.any() for own in values):
+            return 0.0
+        codes = [np.maximum(own, 0) for own in self.codes]
+        return self.model.posterior.conditional_variance(self.model.roots, codes, values)
+
     def estimation_variance(self, fixed_scales: bool = False) -> Array:
         """The error variance of eta, from the parameters and known effects jointly."""
-        model, n, posterior = self.model, self.table.n_rows, self.model.posterior
-        known = [self._known_values(factor) for factor in range(len(self.codes))]
-        variance, height = (
-            np.empty(n),
-            max(1, _CHUNK_CELLS // max(model.layout.size, len(self._columns))),
-        )
-        for start in range(0, n, height):
-            rows = slice(start, start + height)
-            count = len(variance[rows])
-            centred = model.centred_columns(self._columns, rows, count)
-            slopes = np.zeros((model.layout.size, count))
-            slopes[: model.layout.n_fixed] = model.scaling.basis.T @ centred
-            for moves, codes, values in zip(
-                posterior.sensitivities, self.codes, known, strict=False
-            ):
-                slopes += np.einsum("pai,ai->pi", moves[..., codes[rows]], values[:, rows])
+        model, variance = self.model, np.empty(len(self.eta))
+        for rows, slopes in self._eta_slopes():
             if fixed_scales:
                 slopes[model.layout.n_fixed :] = 0
             variance[rows] = np.einsum("pi,pi->i", slopes, model.covariance @ slopes)
-        if any(values.any() for values in known):
-            variance += posterior.conditional_variance(
-                model.roots, [np.maximum(c, 0) for c in self.codes], known
-            )
-        return np.maximum(variance, 0)
+        return np.maximum(variance + self._conditional_variance(self._known()), 0)
+
+    def degrees(self, noise: Numeric = 0.0) -> Numeric:
+        """Satterthwaite's degrees of freedom for the error variance of eta, plus residual `noise`.
+
+        The error is Σ w'b + a'e over all levels and rows, with weights that make its variance
+        least, so that variance moves by Σ w'Ew. Of the known levels only the row's own are summed,
+        which is exact for one grouping factor.
+        """
+        model, p = self.model, self.model.layout.n_fixed
+        if (small := model.small_sample) is None:
+            return np.inf
+        fixed = np.hstack([slopes[:p] for _, slopes in self._eta_slopes()])
+        weighted, known = small.covariance @ fixed, self._known()
+        rest = self._conditional_variance(known) + self.unknown_variance() + noise
+        slopes = np.array([((own @ fixed) * fixed).sum(0) for own in small.slopes])
+        slopes += small.stretches[:, None] * rest
+        for factor, (codes, values) in enumerate(zip(self.codes, self.values, strict=True)):
+            root, covariances = model.roots[factor], np.zeros(values.shape)
+            for effect in range(len(root) if known[factor].any() else 0):
+                sides = [[own.copy() for own in known] for _ in range(2)]
+                sides[0][factor][effect] += codes >= 0
+                sides[1][factor][effect] -= codes >= 0
+                covariances[effect] = np.subtract(*map(self._conditional_variance, sides)) / 4
+            moves = model.posterior.sensitivities[factor][:p, :, codes]
+            through = np.einsum("pai,pi->ai", moves, weighted) * (codes >= 0)
+            precision = np.linalg.pinv(root @ root.T, rtol=1e-12)
+            whole = precision @ (covariances + through) + values * (codes < 0)
+            # What passes through the fixed effects alone is in their slopes already.
+            for sign, w in ((1, whole), (-1, precision @ through)):
+                slopes += sign * np.einsum("ai,kab,bi->ki", w, small.changes[factor], w)
+        return np.nan_to_num(degrees_of((fixed * weighted).sum(0) + rest, slopes), nan=np.inf)
 
     def eta_std(self) -> Array:
         return np.sqrt(self.estimation_variance() + self.unknown_variance())

@@ -28,6 +28,11 @@ class Reader:
             )
         return estimator.__skglmm_reader__()
 
+    def without_trees(self, purpose: str) -> "Reader":
+        if self.boosting is not None:
+            raise ValueError(f"{purpose} need a mixed model alone, and this is a boosted model.")
+        return self
+
     def prediction(self, X: Any, random_effects: str = "conditional") -> Prediction:
         table, has_trees = self.table(X), self.boosting is not None
         prediction = Prediction(self.model, table, random_effects, self.handle_unknown, has_trees)

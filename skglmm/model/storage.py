@@ -31,6 +31,7 @@ from .boosting.forest import Forest
 from .fitted import Model
 from .posterior import Posterior
 from .settings import Settings
+from .small_sample import SmallSample
 
 FORMAT = 2
 _TAG = "__record__"
@@ -48,6 +49,7 @@ _RECORDS: dict[str, Any] = {
     "posterior": Posterior,
     "scaling": Scaling,
     "settings": Settings,
+    "small sample": SmallSample,
     "spec": Spec,
     "term": Term,
     "term covariance": TermCovariance,

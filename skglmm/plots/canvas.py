@@ -1,11 +1,13 @@
 """What the displays share: a grid of axes, and marks that suit few points or many."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from .._utils.base import Array
+from .._utils.suggest import label_of
 
 GUIDE = {"color": "0.45", "linewidth": 0.8, "linestyle": "--", "zorder": 1}
 
@@ -36,7 +38,7 @@ class Display:
 
 def plain(name: object, most: int = 40) -> str:
     """A name as a label: shortened, and never read as mathematics."""
-    text = ":".join(map(str, name)) if isinstance(name, tuple) else str(name)
+    text = label_of(name)
     return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
 
 
@@ -55,3 +57,11 @@ def normal_quantiles(ax: Any, values: Array, spread: float) -> None:
     ax.scatter(scores, np.sort(values), **dots(len(values)) | {"alpha": 0.9})
     ax.plot(scores[[0, -1]], spread * scores[[0, -1]], **GUIDE)
     ax.set_xlabel("standard normal quantile")
+
+
+def legend(ax: Any, handles: Sequence[Any], names: Sequence[object], **options: Any) -> None:
+    """Beside the axes. Names are set afterwards, as matplotlib drops those that begin with _."""
+    place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+    box = ax.legend(handles, ["name"] * len(handles), **place | options)
+    for text, name in zip(box.get_texts(), names, strict=True):
+        text.set_text(plain(name))

@@ -7,7 +7,7 @@ import pandas as pd
 from ..formula.matrix import INTERCEPT
 from ..inference import confint
 from ..model.reader import Reader
-from .canvas import GUIDE, Display, plain
+from .canvas import GUIDE, Display, legend, plain
 
 
 class CoefficientDisplay(Display):
@@ -86,5 +86,5 @@ class CoefficientDisplay(Display):
         axes.set_yticks(range(len(names)), [plain(name) for name in names])
         axes.set(ylim=(len(names) - 0.5, -0.5), xlabel="estimate and Wald interval")
         if count > 1:
-            axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+            legend(axes, axes.lines[-count - 1 : -1], list(self.tables))
         return self

@@ -10,7 +10,7 @@ from .._utils.suggest import nearest
 from ..model.reader import Reader
 from .canvas import GUIDE, Display, normal_quantiles, plain
 
-_MOST_LABELS = 40
+_MOST_LABELS, _SOME_LABELS = 40, 12
 
 
 class RandomEffectsDisplay(Display):
@@ -57,7 +57,10 @@ class RandomEffectsDisplay(Display):
         return cls(chosen, model.random_effects(spread=True)).plot(ax, kind=kind, level=level)
 
     def plot(self, ax: Any = None, *, kind: str = "caterpillar", level: float = 0.95) -> Self:
-        """Draw a panel for each effect: a "caterpillar" of `level` intervals, or "qq"."""
+        """Draw a panel for each effect: a "caterpillar" of `level` intervals, or "qq".
+
+        The caterpillars of one grouping factor share the order of its first effect.
+        """
         check_level(level)
         if kind not in ("caterpillar", "qq"):
             raise ValueError(f"kind must be 'caterpillar' or 'qq'; got {kind!r}.")
@@ -72,19 +75,17 @@ class RandomEffectsDisplay(Display):
                 normal_quantiles(axes, modes.to_numpy(), float(np.sqrt((modes**2).mean())))
                 axes.set_ylabel("conditional mode")
             else:
-                _caterpillar(axes, modes, self.std[group][effect] * special.ndtri((1 + level) / 2))
+                order = np.argsort(self.effects[group].iloc[:, 0].to_numpy(), kind="stable")
+                margins = self.std[group][effect] * special.ndtri((1 + level) / 2)
+                _caterpillar(axes, modes.iloc[order], margins.iloc[order])
                 axes.set_xlabel(f"conditional mode and {100 * level:g}% interval")
             axes.set_title(f"{plain(effect)} | {plain(group)}")
         return self
 
 
 def _caterpillar(ax: Any, modes: pd.Series, margins: pd.Series) -> None:
-    order, count = np.argsort(modes.to_numpy()), len(modes)
-    centre, margin, ranks = (
-        modes.to_numpy()[order],
-        margins.to_numpy()[order],
-        np.arange(1, count + 1),
-    )
+    centre, margin, count = modes.to_numpy(), margins.to_numpy(), len(modes)
+    ranks = np.arange(1, count + 1)
     width = float(np.clip(120 / count, 0.15, 1.6))
     ax.hlines(
         ranks,
@@ -98,7 +99,7 @@ def _caterpillar(ax: Any, modes: pd.Series, margins: pd.Series) -> None:
         centre, ranks, s=float(np.clip(700 / count, 2, 20)), color="navy", linewidths=0, zorder=3
     )
     ax.axvline(0, **GUIDE | {"zorder": 4})
-    if count <= _MOST_LABELS:
-        ax.set_yticks(ranks, [plain(name, 20) for name in modes.index[order]], fontsize="small")
-    else:
-        ax.set_ylabel(f"rank among {count:,} levels")
+    if count > _MOST_LABELS:
+        ranks = np.linspace(1, count, _SOME_LABELS).round().astype(int)
+        ax.set_ylabel(f"{_SOME_LABELS} of {count:,} levels are named")
+    ax.set_yticks(ranks, [plain(name, 20) for name in modes.index[ranks - 1]], fontsize="small")

@@ -6,11 +6,12 @@ import pandas as pd
 
 from .._utils.base import Array
 from ..model.reader import Reader
-from .canvas import GUIDE, Display, plain
+from .canvas import GUIDE, Display, legend, plain
 
 _FIGURES = ("objective", "q", "sample_size", "acceptance_rate")
 _SHOWN_LEVELS = 3
 _MOST_LAGS = 20
+_LOG_LIKELIHOODS = 10.0  # the least that their panels show on each side
 
 
 class TraceDisplay(Display):
@@ -22,6 +23,8 @@ class TraceDisplay(Display):
         The columns of ``history_`` to show.
     draws : dict of DataFrame
         As ``diagnostics_["draws"]``; empty for a method that draws nothing.
+    std_errors : dict of float, optional
+        By column of `history`. A band of that size about the last value gives a panel its scale.
 
     Examples
     --------
@@ -32,9 +35,15 @@ class TraceDisplay(Display):
     'lag, in kept draws'
     """
 
-    def __init__(self, history: pd.DataFrame, draws: Mapping[str, pd.DataFrame]) -> None:
+    def __init__(
+        self,
+        history: pd.DataFrame,
+        draws: Mapping[str, pd.DataFrame],
+        std_errors: Mapping[str, float] | None = None,
+    ) -> None:
         self.history = history
         self.draws = draws
+        self.std_errors = std_errors
 
     @classmethod
     def from_estimator(cls, estimator: Any, *, kind: str = "history", ax: Any = None) -> Self:
@@ -42,7 +51,8 @@ class TraceDisplay(Display):
         model = Reader.of(estimator).model
         history = model.history_frame()
         shown = [i for i, name in enumerate(history) if name in _FIGURES or i >= len(model.history)]
-        return cls(history.iloc[:, shown], model.draw_frames()).plot(ax, kind=kind)
+        errors = dict(zip(model.names, model.std_errors, strict=True))
+        return cls(history.iloc[:, shown], model.draw_frames(), errors).plot(ax, kind=kind)
 
     def plot(self, ax: Any = None, *, kind: str = "history") -> Self:
         """Draw the estimates' "history", a few levels' "draws", or their "autocorrelation"."""
@@ -54,10 +64,7 @@ class TraceDisplay(Display):
                 self.history.items(),
                 strict=True,
             ):
-                axes.plot(values, marker="o", markersize=3)
-                axes.set(title=plain(name), xlabel="iteration")
-                axes.locator_params(axis="x", integer=True)
-                axes.ticklabel_format(axis="y", useOffset=False)
+                _history(axes, name, values, (self.std_errors or {}).get(name, np.nan))
             return self
         if not self.draws:
             raise ValueError(
@@ -72,16 +79,31 @@ class TraceDisplay(Display):
         return self
 
 
+def _history(ax: Any, name: str, values: pd.Series, error: float) -> None:
+    """On a scale that means something, so that noise does not fill the panel as a trend would."""
+    ax.plot(values, marker="o", markersize=3)
+    last = values.iloc[-1]
+    if error > 0:
+        ax.axhspan(last - error, last + error, color="0.9", zorder=0)
+        ax.set_ylabel("band: ± 1 std error", fontsize="small", color="0.3")
+    elif name in ("sample_size", "acceptance_rate"):
+        ax.set_ylim(0, max(1.0, 1.1 * values.max()))
+    elif name in _FIGURES and np.isfinite(last):
+        ax.update_datalim([(values.index[-1], last + side * _LOG_LIKELIHOODS) for side in (-1, 1)])
+        ax.autoscale_view()
+    ax.set(
+        title=plain(name), xlabel="iteration", xlim=(values.index[0] - 0.5, values.index[-1] + 0.5)
+    )
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    ax.ticklabel_format(axis="y", useOffset=False)
+
+
 def _draws(ax: Any, frame: pd.DataFrame) -> None:
     order = np.argsort(frame.mean().to_numpy())
-    for column in order[np.unique(np.linspace(0, len(order) - 1, _SHOWN_LEVELS).astype(int))][::-1]:
-        ax.plot(
-            frame.iloc[:, column].to_numpy(), linewidth=0.5, label=plain(frame.columns[column], 12)
-        )
+    shown = order[np.unique(np.linspace(0, len(order) - 1, _SHOWN_LEVELS).astype(int))][::-1]
+    lines = ax.plot(frame.iloc[:, shown].to_numpy(), linewidth=0.5)
     ax.set(xlabel="kept draw, chain after chain", ylabel="effect")
-    ax.legend(
-        title="level", loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small"
-    )
+    legend(ax, lines, [*frame.columns[shown]], title="level", fontsize="small")
 
 
 def _autocorrelations(ax: Any, frame: pd.DataFrame) -> None:

@@ -93,6 +93,14 @@ class Layout:
             roots[segment.term.factor][own, own] = segment.root(x[span])
         return roots
 
+    def covariance_slopes(self, x: Array) -> list[Array]:
+        """For each grouping factor, ∂(ΛΛ')/∂x by (parameter, effect, effect)."""
+        slopes = [np.zeros((self.size, width, width)) for width in self._widths]
+        for segment, span in self.covariances:
+            half, term = segment.root_slopes(x[span]) @ segment.root(x[span]).T, segment.term
+            slopes[term.factor][span, term.span, term.span] = half + half.swapaxes(1, 2)
+        return slopes
+
     def family_values(self, x: Array) -> dict[str, float]:
         """The family's estimated parameters, by name."""
         return {s.name: s.value(x[span.start]) for s, span in self.family_parameters}

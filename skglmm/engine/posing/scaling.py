@@ -28,6 +28,8 @@ class Scaling:
     basis: Array
     origin: Array
     covariance: Array  # of the standardised columns, over the training rows
+    # For each aliased column, coefficients under which the centred columns sum to zero.
+    dependencies: Array | None = None
 
     @property
     def aliased(self) -> Array:
@@ -37,6 +39,20 @@ class Scaling:
     def log_volume(self) -> float:
         """log |d coefficients / dβ|, since REML's flat prior is on the user's coefficients."""
         return float(np.log(np.abs(self.basis[~self.aliased].diagonal())).sum())
+
+    def undetermined(self, contrasts: Array) -> Array:
+        """By (contrast, aliased column), how far contrasts of centred coefficients depend on it."""
+        if not self.aliased.any():
+            return contrasts[:, :0]
+        if self.dependencies is None:
+            raise ValueError(
+                "This model has aliased columns, and was stored without what ties them to the "
+                "others. Refit it."
+            )
+        parts = contrasts @ self.dependencies.T
+        return parts * (
+            np.abs(parts) > 1e-6 * (1 + np.abs(contrasts) @ np.abs(self.dependencies.T))
+        )
 
     def uncentred(self, coefficients: Array) -> Array:
         """Move the centres into the intercept; `coefficients` may have further axes."""
@@ -72,7 +88,7 @@ def standardize_fixed(
     columns: Sequence[Array | None], order: Array, weight: Numeric, keep_all: bool
 ) -> tuple[Array, Scaling, Array]:
     """The design in `order` as (column, row), the way back, and its mean cross-products."""
-    x, centres, basis, gram = _standardized(columns, order, weight, keep_all)
+    x, centres, basis, dependencies, gram = _standardized(columns, order, weight, keep_all)
     has_intercept = bool(columns) and columns[0] is None
     weights = np.broadcast_to(weight, len(order))
     means = gram[0] if has_intercept else x @ weights / weights.sum()
@@ -82,13 +98,14 @@ def standardize_fixed(
         basis=basis,
         origin=np.zeros(len(centres)),
         covariance=gram - np.outer(means, means),
+        dependencies=dependencies,
     )
     return x, scaling, gram
 
 
 def _standardized(
     columns: Sequence[Array | None], order: Array, weight: Numeric, keep_all: bool
-) -> tuple[Array, Array, Array, Array]:
+) -> tuple[Array, Array, Array, Array | None, Array]:
     n = len(order)
     x = np.empty((len(columns), n))
     has_intercept = bool(columns) and columns[0] is None
@@ -122,11 +139,17 @@ def _standardized(
 
     gram = np.asarray(sum(parallel_map(products, chunks) if is_large else map(products, chunks)))
     if keep_all or _is_well_conditioned(gram):
-        return x, centres, np.diag(1 / spreads), gram
-    basis = _orthonormal_basis(x, chunks, share, np.hypot(1.0, centres / spreads))
+        return x, centres, np.diag(1 / spreads), None, gram
+    basis, dependencies = _orthonormal_basis(x, chunks, share, np.hypot(1.0, centres / spreads))
     for chunk in chunks:
         x[: basis.shape[1], chunk] = basis.T @ x[:, chunk]
-    return x[: basis.shape[1]], centres, basis / spreads[:, None], np.eye(basis.shape[1])
+    return (
+        x[: basis.shape[1]],
+        centres,
+        basis / spreads[:, None],
+        dependencies / spreads,
+        np.eye(basis.shape[1]),
+    )
 
 
 def _is_well_conditioned(correlations: Array) -> bool:
@@ -136,8 +159,10 @@ def _is_well_conditioned(correlations: Array) -> bool:
         return False
 
 
-def _orthonormal_basis(x: Array, chunks: list[slice], share: Numeric, magnitudes: Array) -> Array:
-    """Orthonormalise the columns from left to right, skipping those that add nothing."""
+def _orthonormal_basis(
+    x: Array, chunks: list[slice], share: Numeric, magnitudes: Array
+) -> tuple[Array, Array]:
+    """Orthonormalise the columns from left to right; and the dependencies of those skipped."""
     triangle, means = np.empty((0, len(x))), np.zeros(len(x))
     for chunk in chunks:
         weights = rows_of(share, chunk)
@@ -159,7 +184,8 @@ def _orthonormal_basis(x: Array, chunks: list[slice], share: Numeric, magnitudes
     if kept:
         upper = directions[: len(kept)] @ triangle[:, kept]
         basis[kept] = linalg.solve_triangular(upper, np.eye(len(kept)))
-    return basis
+    dependencies = np.eye(len(x)) - basis @ directions[: len(kept)] @ triangle
+    return basis, np.delete(dependencies * (np.abs(dependencies) > 1e-9), kept, axis=1).T
 
 
 def standardize_effects(factor: Factor, term: Term, weight: Numeric) -> EffectScaling:

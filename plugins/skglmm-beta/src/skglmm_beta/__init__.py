@@ -18,6 +18,7 @@ class Beta(Family):
     default_link = "logit"
     mean_range = (0.0, 1.0)
     dispersion_kind = "shape"
+    dispersion_meaning = "φ gives the variance φ μ (1 - μ). The precision is 1 / φ - 1."
 
     def dispersion_range(self, y: Any, size: Any) -> tuple[float, float]:
         return 0.0, min(1.0, float(np.min(size)))

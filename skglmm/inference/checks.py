@@ -1,0 +1,155 @@
+"""Checks of fit by simulation.
+
+The rows and one draw of the effects given them are together a draw from the model. Given that draw
+the rows are independent, each with the family's law, so their residuals are exactly uniform. About
+the fitted effects they would not be, and with the effects integrated out they would be dependent.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from .._utils import limits
+from .._utils.arguments import check_count, generator
+from .._utils.base import Array
+from .._utils.threads import numerical_work
+from ..formula.response import Response, read_weights
+from ..model.draws import draw_predictor
+from ..model.fitted import Model
+from ..model.prediction import Prediction
+from ..model.reader import Reader
+from .intervals import require_distribution
+
+_CHUNK_CELLS = 2**20
+_RANKED_DRAWS = 250  # that stand in for a family's distribution function
+
+
+class DrawnRows(NamedTuple):
+    """Observed rows, with their linear predictor under one draw of the effects."""
+
+    model: Model
+    y: Array
+    eta: Array
+    size: Array
+    is_empty: Array  # of trials
+
+    @classmethod
+    def of(
+        cls, prediction: Prediction, observed: Response, weight: Any, rng: np.random.Generator
+    ) -> "DrawnRows":
+        """`prediction` is the marginal one. A row with no trials says nothing of the effects."""
+        require_distribution(prediction.model, "A check by simulation", "sample")
+        size = np.broadcast_to(prediction.size, observed.y.shape)
+        eta = draw_predictor(prediction, observed.y, size, weight * (observed.trials > 0), rng)
+        return cls(
+            prediction.model,
+            observed.y,
+            eta,
+            size,
+            np.broadcast_to(observed.trials == 0, eta.shape),
+        )
+
+    @property
+    def mean(self) -> Array:
+        return self.model.inside_range(self.model.link.inverse(self.eta))
+
+    def replicates(self, count: int, rng: np.random.Generator) -> Iterator[Array]:
+        """New responses by (replicate, row), a few at a time."""
+        model, mean, height = self.model, self.mean, max(1, _CHUNK_CELLS // len(self.y))
+        for start in range(0, count, height):
+            means = np.tile(mean, (min(height, count - start), 1))
+            yield model.family.sample(means, model.dispersion, self.size, rng)
+
+    def uniform(self, rng: np.random.Generator) -> Array:
+        """Where each y lies in its law; for a count, anywhere within its step."""
+        family, y = self.model.family, self.y
+        if family.defines("cdf"):
+            above = family.cdf(y, self.mean, self.model.dispersion, self.size)
+            below = (
+                family.cdf(y - 1 / self.size, self.mean, self.model.dispersion, self.size)
+                if family.discrete
+                else above
+            )
+        else:
+            counts, slack = np.zeros((2, len(y))), 1e-9 * np.abs(y)
+            for draws in self.replicates(_RANKED_DRAWS, rng):
+                counts += (draws < y - slack).sum(0), (draws <= y + slack).sum(0)
+            below, above = (counts + [[0], [1]]) / (_RANKED_DRAWS + 1)
+        noise = rng.random(len(y))
+        return np.where(self.is_empty, noise, below + noise * (above - below))
+
+
+def check_fit(
+    model: Any,
+    X: Any,
+    y: Any = None,
+    *,
+    sample_weight: Any = None,
+    n_simulations: int = 999,
+    random_state: Any = None,
+) -> pd.DataFrame:
+    """Test whether the rows look like draws from the fitted model.
+
+    The tests are two-sided, and conservative in what the model has estimated from these rows,
+    such as its own dispersion. They rest on one draw of the effects, so they vary with the seed.
+
+    Parameters
+    ----------
+    model : GLMMRegressor or GLMMClassifier
+        A fitted estimator whose family has a likelihood.
+    X, y
+        The training rows, or others.
+    sample_weight : array-like of whole numbers, optional
+    n_simulations : int, default=999
+    random_state : int, Generator, RandomState or None, default=None
+
+    Returns
+    -------
+    DataFrame
+        The ``observed`` statistic, its ``expected`` value and the ``p_value``, for "uniformity"
+        (Kolmogorov's distance of the simulated residuals), "dispersion" (the mean squared Pearson
+        residual) and, for counts, "zeros" (how many there are).
+
+    Examples
+    --------
+    >>> from skglmm import GLMMRegressor, datasets
+    >>> owls = datasets.load_owls().frame
+    >>> model = GLMMRegressor("calls ~ food + (1 | nest)", family="poisson").fit(owls)
+    >>> check_fit(model, owls, random_state=0).loc["zeros", ["observed", "p_value"]].tolist()
+    [156.0, 0.002]
+    """
+    check_count("n_simulations", n_simulations)
+    rng = generator(random_state)
+    with numerical_work():
+        prediction, observed = (
+            Reader.of(model).without_trees("Checks by simulation").observed(X, y, "marginal")
+        )
+        weight = read_weights(sample_weight, len(observed.y))
+        repeats = np.broadcast_to(weight * (observed.trials > 0), observed.y.shape)
+        if (repeats % 1).any() or not 0 < repeats.sum() <= max(limits.SIMULATED_ROWS, len(repeats)):
+            raise ValueError(
+                "Each repeat of a row is simulated, so sample_weight must hold whole numbers, with "
+                f"a sum from 1 to {limits.SIMULATED_ROWS:,}."
+            )
+        fitted, *parts = DrawnRows.of(prediction, observed, weight, rng)
+        rows = DrawnRows(fitted, *(np.repeat(part, repeats.astype(np.intp)) for part in parts))
+        family, mean = fitted.family, rows.mean
+        variance = family.variance(mean, fitted.dispersion, rows.size)
+
+        def statistics(y: Array) -> Array:
+            return np.column_stack([((y - mean) ** 2 / variance).mean(1), (y == 0).sum(1)])
+
+        uniformity = stats.kstest(rows.uniform(rng), "uniform")
+        (seen,) = statistics(rows.y[None])
+        drawn = np.vstack([*map(statistics, rows.replicates(n_simulations, rng))])
+    tails = np.minimum((drawn <= seen).sum(0), (drawn >= seen).sum(0))
+    p_values = np.minimum(2 * (tails + 1) / (n_simulations + 1), 1)
+    table = [
+        (uniformity.statistic, stats.kstwo.median(len(mean)), uniformity.pvalue),
+        *zip(seen, drawn.mean(0), p_values, strict=True),
+    ]
+    names = ["uniformity", "dispersion", "zeros"][: 2 + family.discrete]
+    return pd.DataFrame(table[: len(names)], names, ["observed", "expected", "p_value"])
