@@ -48,10 +48,7 @@ class Grid:
             elif levels is not None:
                 values[name] = levels.values
             else:
-                numbers = table[name].numbers()
-                ends = np.unique([numbers.min(), numbers.max()])
-                is_dummy = name in by and np.isin(numbers, ends).all()
-                values[name] = ends if is_dummy else np.array([np.average(numbers, weights=weight)])
+                values[name] = _typical(spec, table, name, weight, name in by)
         grid = cls(spec, values, by, list(dict.fromkeys([*by, *at])), plain)
         grid.shape(grid.chosen, limits.GRID_CELLS // max(len(spec.fixed.names), 100))
         return grid
@@ -131,6 +128,20 @@ def _levels(spec: Spec, table: Table, name: str) -> Levels | None:
         return None
     column = table[name]
     return None if column.is_numeric and not column.is_boolean else Levels.fit(column)[0]
+
+
+def _typical(spec: Spec, table: Table, name: str, weight: Array, is_asked: bool) -> Array:
+    """A number's mean. One that only makes a factor, as in cut(), gets a value in each level."""
+    numbers = table[name].numbers()
+    readers = [
+        v for v in map(spec.variables.get, spec.fixed.sources) if v and name in v.column_names
+    ]
+    if len(readers) == 1 and readers[0].levels is not None and len(readers[0].column_names) == 1:
+        codes = readers[0].transform(table, True)
+        return np.sort(pd.Series(numbers).groupby(codes).min().to_numpy())
+    ends = np.unique([numbers.min(), numbers.max()])
+    is_dummy = is_asked and np.isin(numbers, ends).all()
+    return ends if is_dummy else np.array([np.average(numbers, weights=weight)])
 
 
 def _given(name: str, values: Any, levels: Levels | None) -> Array:

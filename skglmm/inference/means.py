@@ -13,6 +13,8 @@ from .._utils.base import Array
 from .._utils.suggest import label_of, listing
 from .._utils.threads import numerical_work
 from ..calculus.taylor import derivatives
+from ..engine.posing.layout import Layout
+from ..engine.posing.scaling import standardize_fixed
 from ..exceptions import IdentifiabilityWarning
 from ..formula.response import read_weights
 from ..model.fitted import Model
@@ -204,6 +206,7 @@ def _means(
     model, table = reader.model, reader.table(X)
     weight = np.broadcast_to(read_weights(weights, table.n_rows), table.n_rows)
     with numerical_work():
+        model = _with_dependencies(model, table, weight)
         grid = Grid.of(model.spec, table, weight, by, at)
         if average == "rows":
             return model, grid.index, _over_rows(model, table, weight / weight.sum(), grid)
@@ -212,6 +215,21 @@ def _means(
     others = np.zeros((len(columns), model.layout.size - model.layout.n_fixed))
     values = columns @ model.centred_coefficients + offset
     return model, grid.index, _Estimates(values, columns, others)
+
+
+def _with_dependencies(model: Model, table: Table, weight: Array) -> Model:
+    """Format 1 did not store what ties aliased columns to the others; the training rows tell."""
+    spec, scaling = model.spec, model.scaling
+    if scaling.dependencies is not None or not scaling.aliased.any():
+        return model
+    columns = spec.fixed.build(spec.variables, spec.values(table, False, with_slopes=False))
+    found = standardize_fixed(columns, np.arange(table.n_rows), weight, keep_all=False)[1]
+    if (found.aliased != scaling.aliased).any() or not np.allclose(found.centres, scaling.centres):
+        return model
+    fixed = replace(
+        model.layout.coefficients, scaling=replace(scaling, dependencies=found.dependencies)
+    )
+    return replace(model, layout=Layout([fixed, *model.layout.segments[1:]]))
 
 
 def _over_rows(model: Model, table: Table, shares: Array, grid: Grid) -> _Estimates:

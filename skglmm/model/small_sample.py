@@ -11,7 +11,7 @@ import numpy as np
 
 from .._utils.base import Array
 from .._utils.cache import cached_property
-from ..engine import Fit, Problem, positive_inverse, weighted_gram
+from ..engine import Fit, Layout, Problem, positive_inverse, weighted_gram
 from ..linalg import curvature
 from ..linalg.factorization import LevelFactorization
 
@@ -48,7 +48,7 @@ class SmallSample:
             return _kenward_roger_test(contrasts @ self.slopes @ contrasts.T, float(each.min()))
         if each.min() <= 2:  # the statistic has no mean to match
             return 1.0, float(each.mean()) if np.ptp(each) < 1e-6 else 2.0
-        return 1.0, float(2 + q / (1 / (each - 2)).sum())
+        return 1.0, float(2 + q / (1 / (each - 2)).sum()) if each.min() < np.inf else np.inf
 
 
 def degrees_of(variances: Array, slopes: Array) -> Array:
@@ -61,13 +61,16 @@ def _kenward_roger_test(slopes: Array, least: float) -> tuple[float, float]:
     """Equations 6 to 8 of Kenward and Roger (1997), for contrasts whose covariance is I."""
     q = slopes.shape[1]
     a1, a2 = float((np.einsum("kaa->k", slopes) ** 2).sum()), float((slopes**2).sum())
+    if not a2:  # a perfect fit
+        return 1.0, np.inf
     if abs(a1 - q * a2) <= 1e-9 * a1:  # one error stratum: the test is exact
         return 1.0, 2 * q / a2
     b, g = (a1 + 6 * a2) / (2 * q), ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)
     c1, c2, c3 = np.array([g, q - g, q + 2 - g]) / (3 * q + 2 * (1 - g))
-    rho = ((1 - a2 / q) / (1 - c2 * b)) ** 2 * (1 + c1 * b) / (1 - c3 * b) / q
-    df = 4 + (q + 2) / (q * rho - 1)
-    scale = df * (1 - a2 / q) / (df - 2)
+    with np.errstate(all="ignore"):
+        rho = ((1 - a2 / q) / (1 - c2 * b)) ** 2 * (1 + c1 * b) / (1 - c3 * b) / q
+        df = 4 + (q + 2) / (q * rho - 1)
+        scale = df * (1 - a2 / q) / (df - 2)
     # On very few groups the matched moments may be those of no F law.
     return (float(scale), float(df)) if df > 0 and scale > 0 else (1.0, least)
 
@@ -85,11 +88,14 @@ def corrected(problem: Problem, fit: Fit, method: str) -> tuple[SmallSample, Arr
     )
     scores = sums - factor.products.times(moved) if design.size else sums  # S'
     is_kenward_roger = method == "kenward_roger"
+    # A variance on its boundary counts as known, as in SAS. That keeps the tests' level.
+    free = ~layout.is_fixed & (layout.interior(x) | ~layout.is_covariance)
+    changes, stretches = _directions(layout, x, free)
+    errors = fit.covariance[free][:, free]
     if is_kenward_roger:
         white = np.linalg.cholesky(covariance).T @ scores
-        changes, stretches = _expected_directions(problem, factor, white)
-    else:
-        changes, stretches = _observed_directions(problem, fit)
+        errors = _expected_errors(factor, white, changes, stretches, problem.total_weight - p)
+    changes, stretches = _whitened(changes, stretches, errors)
     slopes, inflation = stretches[:, None, None] * covariance, np.zeros((p, p))
     for index in range(len(stretches) if design.size else 0):
         pushed = design.scale([own[index] for own in changes], scores)
@@ -102,39 +108,30 @@ def corrected(problem: Problem, fit: Fit, method: str) -> tuple[SmallSample, Arr
     return SmallSample(is_kenward_roger, covariance, slopes, changes, stretches), joint
 
 
-def _observed_directions(problem: Problem, fit: Fit) -> tuple[list[Array], Array]:
-    """From the fit's own covariance, in which a parameter on its boundary is known."""
-    layout, x = problem.layout, fit.parameters
-    stretches = layout.gradient(x, family={"dispersion": 1 / layout.dispersion(x)})
-    changes = [
-        change - stretches[:, None, None] * (root @ root.T)
-        for change, root in zip(layout.covariance_slopes(x), layout.roots(x), strict=True)
-    ]
-    free = ~layout.is_fixed
-    return _whitened([c[free] for c in changes], stretches[free], fit.covariance[free][:, free])
+def _directions(layout: Layout, x: Array, free: Array) -> tuple[list[Array], Array]:
+    """E and v of the free parameters."""
+    stretches = layout.gradient(x, family={"dispersion": 1 / layout.dispersion(x)})[free]
+    pairs = zip(layout.covariance_slopes(x), layout.roots(x), strict=True)
+    return [
+        own[free] - stretches[:, None, None] * (root @ root.T) for own, root in pairs
+    ], stretches
 
 
-def _expected_directions(
-    problem: Problem, factor: LevelFactorization, white: Array
-) -> tuple[list[Array], Array]:
-    """From REML's expected information, ½ tr(P V̇ᵢ P V̇ⱼ), in every variance and covariance."""
-    layout, count = problem.layout, len(problem.layout.components)
-    changes = [np.zeros((count + 1, *root.shape)) for root in factor.roots]
-    for index, (own, a, b) in enumerate(layout.components):
-        changes[own][index, a, b] = changes[own][index, b, a] = 1.0
-    information = np.zeros((count + 1, count + 1))
-    if count:
+def _expected_errors(
+    factor: LevelFactorization, white: Array, changes: list[Array], stretches: Array, count: float
+) -> Array:
+    """The inverse of REML's expected information, ½ tr(P V̇ᵢ P V̇ⱼ); `count` is tr(P V)."""
+    information = np.outer(stretches, stretches) * count
+    if changes:
         is_affordable = curvature.cost(factor.design, len(white)) < np.inf
-        moments = (curvature.second_moments if is_affordable else curvature.probed_moments)(
-            factor, white
-        )
-        information += moments.trace_products(changes)
+        find = curvature.second_moments if is_affordable else curvature.probed_moments
+        moments = find(factor, white)
         traces = sum(np.tensordot(*pair) for pair in zip(changes, moments.sums, strict=True))
-        information[-1] = information[:, -1] = traces
-    information[-1, -1] = problem.total_weight - layout.n_fixed
-    sizes = np.sqrt(np.outer(*[np.maximum(information.diagonal(), 1e-300)] * 2))
-    covariance = 2 * np.linalg.pinv(information / sizes, rtol=1e-11, hermitian=True) / sizes
-    return _whitened(changes, np.eye(count + 1)[-1], covariance)
+        mixed = np.outer(traces, stretches)
+        information += moments.trace_products(changes) + mixed + mixed.T
+    scales = np.sqrt(np.maximum(information.diagonal(), 1e-100))
+    sizes = np.outer(scales, scales)
+    return 2 * np.linalg.pinv(information / sizes, rtol=1e-11, hermitian=True) / sizes
 
 
 def _whitened(

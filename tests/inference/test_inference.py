@@ -23,14 +23,12 @@ def test_summary_shows_everything_and_escapes_names(sleep):
     model = quiet_fit(GLMMRegressor("reaction ~ `<b>&` + (days | subject)", max_iter=2), sleep)
     text, html = model.summary(), model.summary()._repr_html_()
     row = model.variance_components_.iloc[0]
-    one_sided = stats.norm.sf(row["estimate"] / row["std_error"])
     for piece in (
         "subject (18)",
         "AIC",
-        "Dispersion",
+        "Residual",
         "did not converge",
-        "boundary",
-        f"{one_sided:.4f}",
+        f"{row['sd_or_corr']:.4f}",
     ):
         assert piece in " ".join(text.split())
         assert piece in html

@@ -11,7 +11,7 @@ import pytest
 from helpers import METHODS, frame, quiet_fit, simulate
 
 from skglmm import GLMMRegressor
-from skglmm.inference import confint
+from skglmm.inference import confint, marginal_means
 from skglmm.methods import GHQ
 from skglmm.model import storage
 
@@ -92,6 +92,7 @@ def test_every_format_still_opens(path):
     assert len(model.history_) == model.n_iter_
     assert set(model.random_effects_) == set(model.variance_components_["group"])
     assert model.feature_importances_.shape == (model.n_features_in_,)
+    assert marginal_means(model, data, None)["std_error"].item() > 0
     if path.stem != "mcem-t":
         name = model.fixed_effects_.index[1]
         lower, upper = confint(model, data, method="profile", parameters=name).iloc[0]
@@ -112,6 +113,12 @@ def test_the_other_estimators_still_open(name):
     )
     rows = frame(wanted["data"])[wanted["columns"]][::50]
     np.testing.assert_allclose(getattr(model, wanted["method"])(rows), wanted["values"], rtol=1e-9)
+
+
+def test_a_small_sample_correction_still_opens():
+    model = pickle.loads((STORED / "format-2" / "others" / "kenward-roger.pickle").read_bytes())
+    pbkrtest = [23.70146721, 302.59940855, 31.07518545, 301.86149512]
+    np.testing.assert_allclose(model.anova(type=3)["denominator_df"], pbkrtest, rtol=1e-5)
 
 
 def test_every_format_has_files():

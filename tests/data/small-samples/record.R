@@ -11,15 +11,16 @@ case <- function(data, formula, by, rows = "TRUE", reml = TRUE, weights = NULL) 
   arguments <- list(as.formula(formula), frame, REML = reml, weights = frame$w, control = tight)
   model <- suppressMessages(do.call(lmer, arguments))
   methods <- c(satterthwaite = "Satterthwaite", kenward_roger = "Kenward-Roger")
-  # pbkrtest 0.5.2 does not allow for weights.
-  lapply(names(methods)[seq_len(1 + (reml && is.null(weights)))], function(name) {
+  # pbkrtest 0.5.2 does not allow for weights, and takes a variance of zero as estimated.
+  has_both <- reml && is.null(weights) && !isSingular(model)
+  lapply(names(methods)[seq_len(1 + has_both)], function(name) {
     fixed <- coef(summary(model, ddf = methods[[name]]))
     terms <- anova(model, type = 3, ddf = methods[[name]])
     means <- suppressMessages(emmeans(model, by, lmer.df = tolower(methods[[name]])))
     ours <- if (is.null(weights)) formula else sprintf("%s + weights(%s)", formula, weights)
     list(
       data = data, formula = ours, rows = kept - 1, reml = reml, df_method = name, by = by,
-      singular = isSingular(model), fixed = unname(fixed[, 1:3]),
+      fixed = unname(fixed[, 1:3]),
       anova = unname(as.matrix(terms[, c("F value", "NumDF", "DenDF")])),
       last_of_type_2 = unlist(unname(tail(anova(model, type = 2, ddf = methods[[name]]), 1)[c(5, 3, 4)])),
       means = unname(as.matrix(summary(means)[, -1])),
