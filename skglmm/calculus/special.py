@@ -58,10 +58,14 @@ def log_choose(n: Numeric, k: Numeric) -> Numeric:
 
 def t_cdf(df: Numeric, t: Numeric) -> Array:
     """Student's distribution function; exactly the normal one at infinite df."""
+    if np.isinf(df).all():
+        return special.ndtr(t + np.zeros(np.shape(df)))
     return np.where(np.isinf(df), special.ndtr(t), special.stdtr(np.minimum(df, 1e15), t))
 
 
 def t_quantile(df: Numeric, probability: Numeric) -> Array:
     """The inverse of `t_cdf`."""
+    if np.isinf(df).all():
+        return special.ndtri(probability) + np.zeros(np.shape(df))
     finite = special.stdtrit(np.minimum(df, 1e15), probability)
     return np.where(np.isinf(df), special.ndtri(probability), finite)

@@ -9,6 +9,7 @@ from .._utils.threads import parallel_map
 from ..calculus.special import t_quantile
 from ..model.fitted import Model
 from ..model.prediction import Prediction
+from .degrees import prediction_degrees
 from .mixture import Mixture
 
 _CHUNK_ROWS = 8192
@@ -39,7 +40,10 @@ def predict_interval(prediction: Prediction, level: float, kind: str) -> Array:
             if kind == "observation"
             else 0.0
         )
-        scores = t_quantile(np.reshape(prediction.degrees(noise), (-1, 1)), upper) * [-1, 1]
+        scores = t_quantile(np.reshape(prediction_degrees(prediction, noise), (-1, 1)), upper) * [
+            -1,
+            1,
+        ]
         bounds = (
             prediction.eta[:, None] + np.sqrt(prediction.eta_std() ** 2 + noise)[:, None] * scores
         )

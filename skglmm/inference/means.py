@@ -162,7 +162,7 @@ def pairwise(
     >>> owls = datasets.load_owls().frame
     >>> model = GLMMRegressor("calls ~ food + (1 | nest)", family="negative_binomial").fit(owls)
     >>> pairwise(model, owls, "food")["estimate"].round(2).to_dict()
-    {'Deprived / Satiated': 1.99}
+    {'Deprived / Satiated': 2.01}
     """
     check_choice("adjust", adjust, ("tukey", "bonferroni", "holm", None))
     fitted, index, means = _means(model, X, by, at, average, kind, level, sample_weight)

@@ -162,7 +162,7 @@ class Model:
 
     @cached_property
     def fixed_degrees(self) -> Array:
-        return self.degrees(self.layout.coefficients.jacobian(self.parameters))
+        return self.degrees(self.scaling.uncentred(self.scaling.basis))
 
     @property
     def ratio_name(self) -> str | None:

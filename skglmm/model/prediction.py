@@ -18,7 +18,6 @@ from ..formula.response import read_sizes
 from ..links import Identity, Log
 from ..tables.table import Table
 from .fitted import Model
-from .small_sample import degrees_of
 
 _CHUNK_CELLS = 2**20
 _QUASI_RANDOM_POINTS = 4096
@@ -249,12 +248,13 @@ class Prediction:
         """`mean`, kept off the edges of its range so that logarithms are finite."""
         return self.model.inside_range(self.mean())
 
-    def _known(self) -> list[Array]:
+    def known_values(self) -> list[Array]:
+        """`values`, with zeros where the level is not known."""
         return [self._known_values(factor) for factor in range(len(self.codes))]
 
-    def _eta_slopes(self) -> Iterator[tuple[slice, Array]]:
+    def eta_slopes(self) -> Iterator[tuple[slice, Array]]:
         """The slopes of eta by (parameter, row) as the known effects follow, chunk by chunk."""
-        model, known = self.model, self._known()
+        model, known = self.model, self.known_values()
         height = max(1, _CHUNK_CELLS // max(model.layout.size, len(self._columns)))
         for start in range(0, len(self.eta), height):
             centred = self.centred_columns(rows := slice(start, start + height))
@@ -265,7 +265,8 @@ class Prediction:
                 slopes += np.einsum("pai,ai->pi", moves[..., codes[rows]], values[:, rows])
             yield rows, slopes
 
-    def _conditional_variance(self, values: list[Array]) -> Numeric:
+    def conditional_variance(self, values: list[Array]) -> Numeric:
+        """That of the known levels' effects times these values, at fixed parameters."""
         if not any(own.any() for own in values):
             return 0.0
         codes = [np.maximum(own, 0) for own in self.codes]
@@ -274,42 +275,11 @@ class Prediction:
     def estimation_variance(self, fixed_scales: bool = False) -> Array:
         """The error variance of eta, from the parameters and known effects jointly."""
         model, variance = self.model, np.empty(len(self.eta))
-        for rows, slopes in self._eta_slopes():
+        for rows, slopes in self.eta_slopes():
             if fixed_scales:
                 slopes[model.layout.n_fixed :] = 0
             variance[rows] = np.einsum("pi,pi->i", slopes, model.covariance @ slopes)
-        return np.maximum(variance + self._conditional_variance(self._known()), 0)
-
-    def degrees(self, noise: Numeric = 0.0) -> Numeric:
-        """Satterthwaite's degrees of freedom for the error variance of eta, plus residual `noise`.
-
-        The error is Σ w'b + a'e over all levels and rows, with weights that make its variance
-        least, so that variance moves by Σ w'Ew. Of the known levels only the row's own are summed,
-        which is exact for one grouping factor.
-        """
-        model, p = self.model, self.model.layout.n_fixed
-        if (small := model.small_sample) is None:
-            return np.inf
-        fixed = np.hstack([slopes[:p] for _, slopes in self._eta_slopes()])
-        weighted, known = small.covariance @ fixed, self._known()
-        rest = self._conditional_variance(known) + self.unknown_variance() + noise
-        slopes = np.array([((own @ fixed) * fixed).sum(0) for own in small.slopes])
-        slopes += small.stretches[:, None] * rest
-        for factor, (codes, values) in enumerate(zip(self.codes, self.values, strict=True)):
-            root, covariances = model.roots[factor], np.zeros(values.shape)
-            for effect in range(len(root) if known[factor].any() else 0):
-                sides = [[own.copy() for own in known] for _ in range(2)]
-                sides[0][factor][effect] += codes >= 0
-                sides[1][factor][effect] -= codes >= 0
-                covariances[effect] = np.subtract(*map(self._conditional_variance, sides)) / 4
-            moves = model.posterior.sensitivities[factor][:p, :, codes]
-            through = np.einsum("pai,pi->ai", moves, weighted) * (codes >= 0)
-            precision = np.linalg.pinv(root @ root.T, rtol=1e-12)
-            whole = precision @ (covariances + through) + values * (codes < 0)
-            # What passes through the fixed effects alone is in their slopes already.
-            for sign, w in ((1, whole), (-1, precision @ through)):
-                slopes += sign * np.einsum("ai,kab,bi->ki", w, small.changes[factor], w)
-        return np.nan_to_num(degrees_of((fixed * weighted).sum(0) + rest, slopes), nan=np.inf)
+        return np.maximum(variance + self.conditional_variance(self.known_values()), 0)
 
     def eta_std(self) -> Array:
         return np.sqrt(self.estimation_variance() + self.unknown_variance())

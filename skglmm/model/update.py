@@ -20,7 +20,7 @@ from ..linalg.design import RandomDesign
 from ..linalg.products import Products
 from .conditional import inverse_roots, level_sizes, pose_under, prior_at, settle
 from .fitted import Model
-from .posterior import Posterior
+from .posterior import Places, Posterior
 from .reader import Reader
 
 
@@ -78,6 +78,10 @@ def _start(model: Model, block: Block, setting: Setting) -> ContinuedModes:
             for own, f in zip(parts, block.factors, strict=True)
         ]
 
+    def flat(vectors: Array) -> Array:
+        return design.join(widened(former.split(vectors)))
+
+    # At the modes the rows' slope cancels the prior's, and their curvature is D less the prior's.
     former_u = former.scale(inverses, former.join(posterior.modes))
     prior = prior_at(model, former, former_u)
     _, slope, curvature = prior.derivatives(former, model.roots, former_u, 2)
@@ -85,22 +89,7 @@ def _start(model: Model, block: Block, setting: Setting) -> ContinuedModes:
     for own, part in zip(blocks, former.split(curvature + np.zeros(former.size)), strict=True):
         stacks.diagonal(own)[...] += part
     grams = [stacks.sandwich(inverse.T, own) for inverse, own in zip(inverses, blocks, strict=True)]
-    pairs = []
-    for crossing, (values, (a, left), (b, right)) in zip(design.crossings, entries, strict=True):
-        width = design.factors[crossing.second].n_levels
-        at = np.searchsorted(crossing.left * width + crossing.right, left * width + right)
-        pair = np.zeros(
-            (len(inverses[crossing.first]), len(inverses[crossing.second]), len(crossing.left))
-        )
-        pair[a, b, at] = values
-        pairs.append(
-            np.einsum("ac,abp,bd->cdp", inverses[crossing.first], pair, inverses[crossing.second])
-        )
-    products = Products(design, 0.0, widened(grams), pairs)
-
-    def flat(vectors: Array) -> Array:
-        return design.join(widened(former.split(vectors)))
-
+    products = Products(design, 0.0, widened(grams), _pairs(design, entries, inverses))
     u, scores = flat(former_u), design.scale(inverses, flat(-slope), transpose=True)
     setting = setting._replace(prior=prior_at(model, design, u))
     before, is_covariance = Modes(block, setting, u), model.layout.is_covariance
@@ -130,3 +119,17 @@ def _diagonal_blocks(
         blocks.append(np.zeros((factor.n_effects, factor.n_effects, factor.n_levels)))
         blocks[-1][a, b, level] = values
     return blocks
+
+
+def _pairs(
+    design: RandomDesign, entries: list[tuple[Array, Places, Places]], inverses: list[Array]
+) -> list[Array]:
+    """Z'WZ between factors, on the design's pairs of levels, from those `entries` of D."""
+    pairs = []
+    for own, (values, (a, left), (b, right)) in zip(design.crossings, entries, strict=True):
+        first, second = inverses[own.first], inverses[own.second]
+        width = design.factors[own.second].n_levels
+        blocks = np.zeros((len(first), len(second), len(own.left)))
+        blocks[a, b, np.searchsorted(own.left * width + own.right, left * width + right)] = values
+        pairs.append(np.einsum("ac,abp,bd->cdp", first, blocks, second))
+    return pairs

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.base import clone
-from sklearn.ensemble import HistGradientBoostingRegressor
 
 from ..._utils.base import Array
 from ..._utils.threads import openmp_threads
@@ -47,8 +46,15 @@ class Forest:
             self.shares += [share * weight / len(others) for share in other.shares]
 
 
-def default_booster(leaves: int, leaf_rows: int, rate: float) -> HistGradientBoostingRegressor:
-    return HistGradientBoostingRegressor(
+def _histogram_booster() -> Any:
+    """The class. Its module would add a fifth to the time that importing skglmm takes."""
+    from sklearn.ensemble import HistGradientBoostingRegressor
+
+    return HistGradientBoostingRegressor
+
+
+def default_booster(leaves: int, leaf_rows: int, rate: float) -> Any:
+    return _histogram_booster()(
         max_leaf_nodes=leaves,
         min_samples_leaf=leaf_rows,
         learning_rate=rate,
@@ -68,7 +74,7 @@ def grow(booster: Any, train: Sample, check: Sample, limit: float, seed: int) ->
     unit = float(np.sqrt(np.average(train.target**2, weights=train.weight))) or 1.0
     mass, options = train.weight.mean(), dict[str, Any]()
     features, options["sample_weight"] = train.features, train.weight / mass
-    if is_histogram := type(booster) is HistGradientBoostingRegressor:
+    if is_histogram := type(booster) is _histogram_booster():
         if booster.early_stopping is True:
             options |= {"X_val": check.features, "y_val": check.target / unit}
             options["sample_weight_val"] = check.weight / mass
@@ -95,7 +101,7 @@ def _coarsened(features: Array, count: int) -> Array:
     return features
 
 
-def _as_arrays(booster: HistGradientBoostingRegressor, rows: Array) -> Any:
+def _as_arrays(booster: Any, rows: Array) -> Any:
     """The same trees in a form that outlives scikit-learn's version; failing that, the booster."""
     try:
         trees = [tree.nodes for (tree,) in vars(booster)["_predictors"]]
