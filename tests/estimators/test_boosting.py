@@ -67,6 +67,19 @@ def test_new_groups_get_the_shape_of_a_group_level_covariate():
     np.testing.assert_allclose(marginal, model.predict(X[is_new]))
 
 
+def test_the_second_stage_learns_what_depends_on_a_groups_effect():
+    X, _, effects = curved(groups=800, size=4, sd=1.0)
+    eta = effects[X["g"]] * np.where(X["x"] > 0, 1.8, 0.2)
+    y, is_test = eta + np.random.default_rng(1).normal(0, 0.7, len(X)), X.index % 4 == 0
+    plain, model = (
+        own.fit(X[~is_test], y[~is_test]) for own in (GLMMRegressor(FORMULA), boosted())
+    )
+    errors = [np.mean((own.predict(X[is_test]) - y[is_test]) ** 2) for own in (plain, model)]
+    assert errors[1] < 0.85 * errors[0]
+    # What the inner folds report is no better than what new rows get.
+    assert model.stages_.loc["second", "loss_after"] > 0.95 * errors[1]
+
+
 def test_a_shuffled_response_is_predicted_no_better_than_by_a_constant():
     data, gains, claims = frame("verbagg")[::3], [], []
     for seed in range(4):

@@ -47,7 +47,7 @@ class Forest:
 
 
 def _histogram_booster() -> Any:
-    """The class. Its module would add a fifth to the time that importing skglmm takes."""
+    """The class. Its module would add an eighth to the time that importing skglmm takes."""
     from sklearn.ensemble import HistGradientBoostingRegressor
 
     return HistGradientBoostingRegressor
