@@ -170,7 +170,4 @@ def _followed(
     layout = problem.layout
     start = Point(layout.lifted(fit.parameters), 0.0, gap.gradient, fit.modes)
     x = maximize(rule, start, rough=True, ceiling=rule.largest_scale).point.x
-    jacobian = layout.jacobian(fit.parameters)
-    variances = (jacobian @ fit.covariance * jacobian).sum(1)
-    moves = np.abs(layout.values(x) - layout.values(fit.parameters)) / np.sqrt(variances)
-    return float(moves[variances > 0].max(initial=0))
+    return fit.largest_move(layout, layout.values(x) - layout.values(fit.parameters))

@@ -65,10 +65,14 @@ class Fit:
 
     def distance(self, layout: Layout, gradient: Array) -> float:
         """How far a Newton step on this gradient moves a reported estimate, in standard errors."""
+        step = layout.jacobian(self.parameters) @ self.covariance @ gradient
+        return self.largest_move(layout, step)
+
+    def largest_move(self, layout: Layout, changes: Array) -> float:
+        """The largest of these changes in the reported estimates, in their standard errors."""
         jacobian = layout.jacobian(self.parameters)
-        moves = jacobian @ self.covariance
-        variances = (moves * jacobian).sum(1)
-        return float((np.abs(moves @ gradient) / np.sqrt(variances))[variances > 0].max(initial=0))
+        variances = (jacobian @ self.covariance * jacobian).sum(1)
+        return float((np.abs(changes) / np.sqrt(variances))[variances > 0].max(initial=0))
 
     @classmethod
     def from_optimum(

@@ -6,6 +6,7 @@ import numpy as np
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils import Tags
 
+from .._utils.arguments import check_choice
 from .._utils.base import Array
 from .._utils.threads import numerical_work
 from ..formula.response import read_weights
@@ -15,8 +16,7 @@ from ..model.reader import Reader
 
 class Outputs:
     def _predict(self, X: Any, kind: str, random_effects: str, return_std: bool) -> Any:
-        if kind not in ("response", "link"):
-            raise ValueError(f"kind must be 'response' or 'link'; got {kind!r}.")
+        check_choice("kind", kind, ("response", "link"))
         with np.errstate(all="ignore"):
             prediction = Reader.of(self).prediction(X, random_effects)
             if kind == "link":

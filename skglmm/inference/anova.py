@@ -1,6 +1,5 @@
 """Wald tests of whole terms."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,6 @@ import pandas as pd
 from scipy import linalg, special
 
 from .._utils.base import Array
-from ..formula.terms import Product
 from ..model.fitted import Model
 
 
@@ -25,17 +23,20 @@ def anova(model: Model, kind: Any) -> pd.DataFrame:
         for part in set(parts)
     }
 
-    def held(rule: Callable[[set[Product]], bool]) -> Array:
-        return recoding[[rule(holders[part]) for part in parts]]
-
+    p = model.layout.n_fixed
+    values, vectors = np.linalg.eigh(model.covariance[:p, :p])
+    root = vectors * np.abs(values) ** 0.5
+    in_turn = kind == 2 or len(terms) <= 1 + model.scaling.has_intercept
+    owners = [holders[part] for part in parts]
     for term in filter(None, terms):
         containing = {other for other in terms if set(other) > set(term)}
-        own = held(lambda by: term in by and by <= {term, *containing})  # noqa: B023
-        given = held(containing.issuperset) if kind == 2 else recoding[:0]
-        own = own if kind == 2 else _estimable(model, own)
-        rows[":".join(spec.variables[source].name for source in term)] = _test(
-            model, own, given, in_turn=kind == 2 or len(terms) <= 1 + model.scaling.has_intercept
-        )
+        own = recoding[[term in by and by <= {term, *containing} for by in owners]]
+        if kind == 2:
+            given = recoding[[by <= containing for by in owners]]
+        else:
+            own, given = _estimable(model, own), recoding[:0]
+        label = ":".join(spec.variables[source].name for source in term)
+        rows[label] = _test(model, root, own, given, in_turn)
     columns = ["statistic", "df", "denominator_df", "p_value"]
     table = pd.DataFrame(rows.values(), list(rows), columns)
     return table if model.small_sample else table.drop(columns="denominator_df")
@@ -60,16 +61,18 @@ def _independent(contrasts: Array, given: Array) -> Array:
     return contrasts[np.sort(order[: np.count_nonzero(np.abs(triangle.diagonal()) > 1e-9)])]
 
 
-def _test(model: Model, own: Array, given: Array, in_turn: bool) -> tuple[float, int, float, float]:
-    """Of own @ coefficients = 0, if the `given` contrasts are zero."""
+def _test(
+    model: Model, root: Array, own: Array, given: Array, in_turn: bool
+) -> tuple[float, int, float, float]:
+    """Of own @ coefficients = 0, if the `given` contrasts are zero. root root' is Cov β."""
     kept, p = ~model.scaling.aliased, model.layout.n_fixed
     given = _independent(given * kept, given[:0])
     if not (count := len(own := _independent(own * kept, given))):
         return np.nan, 0, np.nan, np.nan
-    contrasts, (values, vectors) = np.vstack([given, own]), np.linalg.eigh(model.covariance[:p, :p])
+    contrasts = np.vstack([given, own])
     slopes = contrasts @ model.layout.jacobian(model.parameters)[: len(kept), :p]
     # Once whitened, the last contrasts are free of the first.
-    triangle = np.asarray(np.linalg.qr((slopes @ vectors * np.abs(values) ** 0.5).T, mode="r"))
+    triangle = np.asarray(np.linalg.qr((slopes @ root).T, mode="r"))
     distance = np.linalg.solve(triangle.T, contrasts @ model.estimates[: len(kept)])[-count:]
     statistic = float(distance @ distance)
     if model.small_sample is None:

@@ -14,7 +14,7 @@ from ..exceptions import ConvergenceWarning
 from ..model.checksums import differences
 from ..model.fitted import Model
 from ..model.reader import Reader
-from .bootstrap import bootstrap
+from .bootstrap import Refit, bootstrap
 from .nesting import why_not_nested
 from .refit import training_data
 
@@ -81,19 +81,16 @@ def compare(
             reason = _why_untested(fits[a], fits[b])
         if reason:
             untested[b] = f"Models {a} and {b} are not tested: {reason}."
-        tests.append((np.nan,) * 3 if reason else _test(fits[a], fits[b]))
-        if method == "bootstrap" and not reason:
+            tests.append((np.nan,) * 3)
+            continue
+        statistic, df, p_value = _test(fits[a], fits[b])
+        if method == "bootstrap":
             with numerical_work():
                 pair = [training_data(models[i], X, y, sample_weight) for i in (a, b)]
             refits = bootstrap(pair, n_bootstrap, n_jobs, rng, verbose)
-            gains = np.array(
-                [large.log_likelihood - small.log_likelihood for small, large in refits]
-            )
-            (statistic, df, _), gains = tests.pop(), gains[np.isfinite(gains)].clip(0)
-            tests.append(
-                (statistic, df, (1 + (2 * gains >= statistic - 1e-6).sum()) / (1 + len(gains)))
-            )
-            n_failed[b] = n_bootstrap - len(gains)
+            p_value, count = _share_reaching(statistic, refits)
+            n_failed[b] = n_bootstrap - count
+        tests.append((statistic, df, p_value))
     rows = [
         (
             fits[i].settings.formula or ".",
@@ -195,3 +192,10 @@ def _test(small: Model, large: Model) -> tuple[float, float, float]:
     if on_boundary == 1:
         p_value = (p_value + (special.chdtrc(df - 1, statistic) if df > 1 else statistic == 0)) / 2
     return statistic, df, float(p_value)
+
+
+def _share_reaching(statistic: float, refits: list[list[Refit]]) -> tuple[float, int]:
+    """The bootstrap's p-value, and how many of its samples have a statistic."""
+    gains = np.array([large.log_likelihood - small.log_likelihood for small, large in refits])
+    drawn = 2 * gains[np.isfinite(gains)].clip(0)
+    return float(1 + (drawn >= statistic - 1e-6).sum()) / (1 + len(drawn)), len(drawn)

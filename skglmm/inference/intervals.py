@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from .._utils.arguments import check_level
+from .._utils.arguments import check_choice, check_level
 from .._utils.base import Array
 from .._utils.threads import parallel_map
 from ..calculus.special import t_quantile
@@ -30,8 +30,7 @@ def require_distribution(model: Model, purpose: str, needs: str = "log_density")
 
 def predict_interval(prediction: Prediction, level: float, kind: str) -> Array:
     check_level(level)
-    if kind not in ("mean", "observation"):
-        raise ValueError(f"kind must be 'mean' or 'observation'; got {kind!r}.")
+    check_choice("kind", kind, ("mean", "observation"))
     model, upper = prediction.model, (1 + level) / 2
     z = special.ndtri(upper) * np.array([-1, 1])
     if model.family.is_linear(model.link) and prediction.is_normal:
@@ -40,13 +39,9 @@ def predict_interval(prediction: Prediction, level: float, kind: str) -> Array:
             if kind == "observation"
             else 0.0
         )
-        scores = t_quantile(np.reshape(prediction_degrees(prediction, noise), (-1, 1)), upper) * [
-            -1,
-            1,
-        ]
-        bounds = (
-            prediction.eta[:, None] + np.sqrt(prediction.eta_std() ** 2 + noise)[:, None] * scores
-        )
+        spread = np.sqrt(prediction.eta_std() ** 2 + noise)
+        margin = t_quantile(prediction_degrees(prediction, noise), upper) * spread
+        bounds = prediction.eta[:, None] + np.outer(margin, [-1, 1])
     elif kind == "mean":
         bounds = mean_bounds(model, prediction.eta, prediction.eta_quantiles(z))
     else:

@@ -14,19 +14,16 @@ class Spreads:
     def __init__(self, model: Model) -> None:
         self.model, layout = model, model.layout
         self.names = list(model.names)
-        places = dict(
-            zip(layout.components, range(layout.component_span.start, 10**9), strict=False)
-        )
+        places = {own: at for at, own in enumerate(layout.components, layout.component_span.start)}
         self.deviations = [place for (_, a, b), place in places.items() if a == b]
         # Each correlation's place, and those of its two variances.
         triples = [
             (p, places[f, a, a], places[f, b, b]) for (f, a, b), p in places.items() if a != b
         ]
         self.correlations, self._first, self._second = np.reshape(triples, (-1, 3)).astype(int).T
-        for place in places.values():
-            self.names[place] = ("sd" if place in self.deviations else "cor") + self.names[place][
-                3:
-            ]
+        for (_, a, b), place in places.items():
+            _, _, effects = self.names[place].partition("(")
+            self.names[place] = f"{'sd' if a == b else 'cor'}({effects}"
         if model.family.is_residual_variance:
             self.deviations.append(place := layout.reported_spans[DISPERSION].start)
             self.names[place] = "sd(residual)"

@@ -1,3 +1,4 @@
+from .._utils.arguments import check_choice
 from ..engine import (
     Fit,
     Laplace,
@@ -40,10 +41,7 @@ class LA1(Method):
         self.solver = solver
 
     def _prepared(self, problem: Problem) -> Problem:
-        if self.solver not in ("auto", "exact", "iterative"):
-            raise ValueError(
-                f"LA1's solver must be 'auto', 'exact' or 'iterative'; got {self.solver!r}."
-            )
+        check_choice("LA1's solver", self.solver, ("auto", "exact", "iterative"))
         return problem.with_solver(self.solver)
 
     def fit(self, problem: Problem) -> Fit:

@@ -79,22 +79,19 @@ def prior_at(
     return Prior.of(model.laws) if (precision == 1).all() else Prior(precision)
 
 
-def settle(model: Model, start: Modes, slack: float = 0.0) -> Modes:
-    """The conditional modes, from `start`."""
-    modes: Modes | None = start
+def settle(model: Model, modes: Modes, slack: float = 0.0) -> Modes:
+    """The conditional modes, from these effects. t effects are reweighted until they stay."""
     for _ in range(_MOST_REWEIGHTINGS):
-        assert modes is not None
-        if (modes := climb(modes, slack)) is None:
+        if (found := climb(modes, slack)) is None:
             raise NoModes(
                 "The random effects have no conditional modes under these rows. Try "
                 f"link={model.family.default_link!r}."
             )
-        design, setting = modes.block.design, modes.setting
-        prior = prior_at(model, design, modes.u)
-        curvature = prior.derivatives(design, setting.roots, modes.u, 2)[2]
-        if np.allclose(curvature, modes.prior[2], rtol=1e-6, atol=0):
-            return modes
-        modes.setting = setting._replace(prior=prior)
-        modes = modes.moved(np.zeros(design.size))
-    assert modes is not None
+        design, setting = found.block.design, found.setting
+        prior = prior_at(model, design, found.u)
+        curvature = prior.derivatives(design, setting.roots, found.u, 2)[2]
+        if np.allclose(curvature, found.prior[2], rtol=1e-6, atol=0):
+            return found
+        found.setting = setting._replace(prior=prior)
+        modes = found.moved(np.zeros(design.size))
     return modes

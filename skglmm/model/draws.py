@@ -29,11 +29,8 @@ def draw_predictor(
         block, setting_for(model, block), np.zeros(block.design.size), prediction.fixed_eta
     )
     modes = settle(model, start)
-    weights = np.maximum(-modes.rows[2], 0)
-    force = modes.collect(rng.standard_normal(len(y)) * np.sqrt(weights))
-    force += rng.standard_normal(len(force)) * np.sqrt(-modes.prior[2])
-    factor = modes.factor_at(weights)
-    drawn = modes.moved(factor.solve(force))
+    factor = modes.factor_at(np.maximum(-modes.rows[2], 0))
+    drawn = modes.moved(modes.gaussian_noise(factor, 1, rng)[0])
     if model.family.is_linear(model.link) and prediction.is_normal:
         return drawn.eta
     # A draw that leaves the family's range gives way to the modes.

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special, stats
 from scipy.linalg.blas import daxpy
 
+from .._utils.arguments import check_choice
 from .._utils.base import Array, Numeric
 from .._utils.cache import cached_property
 from ..calculus.taylor import derivatives
@@ -40,11 +41,7 @@ class Prediction:
         handle_unknown: str,
         reads_slopes: bool = False,
     ) -> None:
-        if random_effects not in ("conditional", "marginal", "zero"):
-            raise ValueError(
-                "random_effects must be 'conditional', 'marginal' or 'zero'; got "
-                f"{random_effects!r}."
-            )
+        check_choice("random_effects", random_effects, ("conditional", "marginal", "zero"))
         self.model, self.table, spec = model, table, model.spec
         strict = handle_unknown == "error"
         self.has_effects = random_effects != "zero"
@@ -233,16 +230,19 @@ class Prediction:
         mean[absent] = link.inverse(self.eta[absent])
         return self.model.bounded(mean), not absent.any()
 
+    def mean_after(self, change: Numeric) -> Array:
+        """What `mean` would be with this added to the linear predictor; it does not warn."""
+        other = copy.copy(self)
+        other.shift(change)
+        return other.integrated_mean()[0]
+
     def mean_slope(self) -> Array:
         """The derivative of `mean` in the linear predictor."""
-        model, moved = self.model, [self.under(self.model) for _ in range(2)]
-        slope = derivatives(model.link.inverse, self.eta, 1)[1]
-        if not self.unknown or isinstance(model.link, Identity):
-            return slope
-        step = 1e-4 * (1.0 if model.link.unitless else np.abs(self.eta).mean())
-        for other, change in zip(moved, (step, -step), strict=True):
-            other.shift(change)
-        return (moved[0].integrated_mean()[0] - moved[1].integrated_mean()[0]) / (2 * step)
+        link = self.model.link
+        if not self.unknown or isinstance(link, Identity):
+            return derivatives(link.inverse, self.eta, 1)[1]
+        step = 1e-4 * (1.0 if link.unitless else np.abs(self.eta).mean())
+        return (self.mean_after(step) - self.mean_after(-step)) / (2 * step)
 
     def inner_mean(self) -> Array:
         """`mean`, kept off the edges of its range so that logarithms are finite."""

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._utils.arguments import check_level
+from .._utils.arguments import check_choice, check_level
 from .._utils.suggest import nearest
 from ..model.reader import Reader
 from .canvas import GUIDE, Display, normal_quantiles, plain
@@ -62,8 +62,7 @@ class RandomEffectsDisplay(Display):
         The caterpillars of one grouping factor share the order of its first effect.
         """
         check_level(level)
-        if kind not in ("caterpillar", "qq"):
-            raise ValueError(f"kind must be 'caterpillar' or 'qq'; got {kind!r}.")
+        check_choice("kind", kind, ("caterpillar", "qq"))
         panels = [(group, effect) for group, frame in self.effects.items() for effect in frame]
         labelled = max((len(f) for f in self.effects.values() if len(f) <= _MOST_LABELS), default=0)
         height = max(3.2, 1 + 0.17 * labelled) if kind == "caterpillar" else 3.2

@@ -4,6 +4,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from .._utils.arguments import check_choice
 from .._utils.base import Array
 from ..model.reader import Reader
 from .canvas import GUIDE, Display, legend, plain
@@ -56,8 +57,7 @@ class TraceDisplay(Display):
 
     def plot(self, ax: Any = None, *, kind: str = "history") -> Self:
         """Draw the estimates' "history", a few levels' "draws", or their "autocorrelation"."""
-        if kind not in ("history", "draws", "autocorrelation"):
-            raise ValueError(f"kind must be 'history', 'draws' or 'autocorrelation'; got {kind!r}.")
+        check_choice("kind", kind, ("history", "draws", "autocorrelation"))
         if kind == "history":
             for axes, (name, values) in zip(
                 self.make_panels(ax, self.history.shape[1], (3.6, 2.2)),

@@ -191,6 +191,14 @@ class Modes:
             self.setting.roots, design.transposed_dot(values, weights), transpose=True
         )
 
+    def gaussian_noise(
+        self, factor: LevelFactorization, count: int, rng: np.random.Generator
+    ) -> Array:
+        """Draws from N(0, D⁻¹), for a D whose weights are not negative. They need no root of it."""
+        rows = rng.standard_normal((count, len(factor.weights))) * np.sqrt(factor.weights)
+        effects = rng.standard_normal((count, len(self.u))) * np.sqrt(-self.prior[2])
+        return factor.solve(self.collect(rows) + effects)
+
     def prepare_step(self) -> bool:
         """Whether h is concave here. If not, `step` is made to follow the curvature's size."""
         if not (concave := self.factor.is_definite):

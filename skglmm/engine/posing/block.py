@@ -70,7 +70,8 @@ class Block:
         ]
         return replace(
             self,
-            x=self.x[:, rows],
+            # Indexing by an array would leave each column strided.
+            x=self.x[:, rows] if isinstance(rows, slice) else self.x.take(rows, 1),
             y=self.y[rows],
             size=rows_of(self.size, rows),
             weight=rows_of(self.weight, rows),

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from ...linalg.design import Factor
-from .block import rows_of
 from .problem import Problem
 
 _LEAST_GROUPS = 200
@@ -29,17 +28,13 @@ def sample_components(problem: Problem, stride: int) -> Problem | None:
     sizes = np.diff(starts, append=len(whole.y))[chosen]
     firsts = sizes.cumsum() - sizes
     rows = np.arange(sizes.sum()) + np.repeat(starts[chosen] - firsts, sizes)
-    x, weight = whole.x.take(rows, 1), rows_of(whole.weight, rows)
+    block = whole.take(rows)
     # Over all rows, each column has a mean square of one.
-    squares = (x * x * weight).sum(1) * stride / problem.total_weight
+    squares = (block.x * block.x * block.weight).sum(1) * stride / problem.total_weight
     if not ((squares > 0.5) & (squares < 2)).all():
         return None
-    factors = []
-    for index, factor in enumerate(whole.factors):
-        levels, codes = np.unique(factor.codes[rows], return_inverse=True)
-        columns = [rows_of(column, rows) for column in factor.columns]
-        factors.append(Factor(codes, len(levels), columns, is_sorted=index == 0))
-    by_row = {name: rows_of(getattr(whole, name), rows) for name in ("y", "size", "offset")}
-    block = replace(whole, x=x, weight=weight, factors=factors, **by_row)
+    for index, factor in enumerate(block.factors):
+        levels, codes = np.unique(factor.codes, return_inverse=True)
+        block.factors[index] = Factor(codes, len(levels), factor.columns, is_sorted=index == 0)
     total = block.total(1.0)
     return replace(problem, whole=block, component_starts=firsts, total_weight=total)

@@ -96,16 +96,10 @@ class Target:
 
     @cached_property
     def factor(self) -> "LevelFactorization":
-        return self.block.solver.factor(
-            self.modes.setting.roots, self.weights, -self.modes.prior[2]
-        )
+        return self.modes.factor_at(self.weights)
 
     def gaussian_noise(self, count: int, rng: np.random.Generator) -> Array:
-        """Draws from N(0, D⁻¹), which need solves with D but no square root of it."""
-        modes = self.modes
-        rows = rng.standard_normal((count, len(self.weights))) * np.sqrt(self.weights)
-        effects = rng.standard_normal((count, len(modes.u))) * np.sqrt(-modes.prior[2])
-        return self.factor.solve(modes.collect(rows) + effects)
+        return self.modes.gaussian_noise(self.factor, count, rng)
 
     def squared_distance(self, shift: Array, eta_shift: Array) -> Array:
         """shift' D shift, for each connected component."""

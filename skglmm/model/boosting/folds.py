@@ -98,11 +98,8 @@ class Folds:
         if not (is_new := held_out.is_new).any():
             return held_out.eta, np.ones(len(is_new))
         step = 1e-3 * model.layout.units[model.layout.is_covariance].min()
-        moved = held_out.given(held_out.effects, [codes >= 0 for codes in held_out.codes])
-        moved.shift(step)
         here, there = (
-            model.link.link(model.inside_range(own.integrated_mean()[0]))
-            for own in (held_out, moved)
+            model.link.link(model.inside_range(held_out.mean_after(change))) for change in (0, step)
         )
         is_new &= np.isfinite(here + there)
         gain = np.clip((there - here) / step, 0.1, 10)

@@ -143,7 +143,9 @@ class Stages:
     ) -> Forest:
         """Trees of each fold's sample, checked on its rows. `levels` are held out whole."""
         checks = [Sample(features, folds.residual, folds.weight).take(t) for _, t in folds.splits]
-        grown = self._grown(name.split()[0], list(zip(samples, checks, strict=True)))
+        grown = self._grown(
+            "second" if levels is None else "new", list(zip(samples, checks, strict=True))
+        )
         forest, change = Forest(self._limit), np.empty(len(features))
         for member, check, (_, test) in zip(grown, checks, folds.splits, strict=True):
             change[test] = member.predict(check.features)
