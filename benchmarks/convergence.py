@@ -3,6 +3,7 @@
     python convergence.py --models 2400 --peer      # LA1, beside the PyPI package glmm
     python convergence.py --models 300 --method pql
     python convergence.py --models 700 --conflicts
+    python convergence.py --models 1200 --further   # zeros, dispersion formulas, t, ordinal, …
     python convergence.py --seeds 17 42 --peer      # look at single models
 
 Models vary in family, link, structure, 3 to 500 groups, 1 to 50 rows a group, variances from
@@ -21,7 +22,7 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
-from skglmm import GLMMRegressor, families, links, methods
+from skglmm import GLMMOrdinalClassifier, GLMMRegressor, families, links, methods
 from skglmm.engine import Fit, Laplace, Problem, maximize
 
 FAMILIES_AND_LINKS = [
@@ -36,6 +37,27 @@ FAMILIES_AND_LINKS = [
     ("gamma", "log"),
     ("gamma", "inverse"),
 ]
+# A family, its link, its zero_formula and its dispersion_formula.
+FURTHER = [
+    ("poisson", "log", "1", None),
+    ("negative_binomial", "log", "x", None),
+    ("binomial", "logit", "1", None),
+    ("truncated_poisson", "log", "x", None),
+    ("truncated_negative_binomial", "log", "1", None),
+    ("gamma", "log", "z", None),
+    ("gaussian", "identity", None, "x"),
+    ("gamma", "log", None, "z"),
+    ("negative_binomial", "log", None, "z"),
+    ("negative_binomial_1", "log", "1", "x"),
+    ("negative_binomial_1", "log", None, None),
+    ("truncated_poisson", "log", None, None),
+    ("truncated_negative_binomial", "log", None, None),
+    ("tweedie", "log", None, None),
+    ("student_t", "identity", None, None),
+    ("ordinal", "logit", None, None),
+    ("ordinal", "probit", None, None),
+    ("ordinal", "cloglog", None, None),
+]
 STRUCTURES = ["(1 | g)", "(1 | g)", "(x | g)", "(x || g)", "(1 | h/g)", "(1 | g) + (1 | c)"]
 LINKS = {getattr(links, name).name: getattr(links, name)() for name in links.__all__}
 SLACK = 0.01
@@ -47,18 +69,22 @@ class Case(NamedTuple):
     link: str
     data: pd.DataFrame
     variance: float
+    options: dict[str, Any] = {}
 
 
-def make_case(seed: int, method: str = "la1") -> Case:
+def make_case(seed: int, method: str = "la1", further: bool = False) -> Case:
     rng = np.random.default_rng(seed)
-    pairs, structures, most_rows = FAMILIES_AND_LINKS, STRUCTURES, 6000
+    pairs: list[Any] = FURTHER if further else FAMILIES_AND_LINKS
+    structures, most_rows = STRUCTURES, 6000
+    if further and method in ("pql", "eql", "deql"):
+        pairs = [own for own in pairs if own[3] and not own[2]]
     if method == "qlpl":
         pairs = [pair for pair in pairs if pair[1] in ("log", "probit", "identity")]
     if method == "ghq":
         structures = STRUCTURES[:4]
     if method in ("la2", "deql", "qlpl", "mcem", "ghq"):
         most_rows = 600
-    family, link = pairs[rng.integers(len(pairs))]
+    family, link, *formulas = pairs[rng.integers(len(pairs))]
     structure = structures[rng.integers(len(structures))]
     n_groups = round(np.exp(rng.uniform(np.log(3), np.log(500))))
     per_group = round(np.exp(rng.uniform(0, np.log(50))))
@@ -83,16 +109,35 @@ def make_case(seed: int, method: str = "la1") -> Case:
     if link == "log":
         eta = np.minimum(eta, 14)
     size = 1.0
-    if family == "beta_binomial" or (family == "binomial" and rng.random() < 0.3):
+    if family == "beta_binomial" or (family == "binomial" and (further or rng.random() < 0.3)):
         size = data["n"] = rng.integers(2, 20, n).astype(float)
-    dispersion = rng.choice([0.05, 0.3]) if family not in ("binomial", "poisson") else 1.0
-    law = getattr(families, family.title().replace("_", ""))()
-    y = law.sample(LINKS[link].inverse(eta), dispersion, size, rng) * size
-    data["y"] = np.rint(y) if law.discrete else y
+    dispersion = (
+        rng.choice([0.05, 0.3]) if not family.endswith("poisson") and family != "binomial" else 1.0
+    )
+    options = dict(zip(("zero_formula", "dispersion_formula"), formulas, strict=False))
+    if family == "ordinal":
+        cuts = np.sort(rng.normal(0, 1.5, rng.integers(2, 8)))
+        data["y"], options = np.searchsorted(cuts, eta + LINKS[link].link(rng.random(n))), {}
+        data.loc[0, "y"] += data["y"].nunique() == 1
+    else:
+        law = getattr(families, family.title().replace("_", ""))()
+        if family == "tweedie":
+            law, dispersion = law.given(power=rng.uniform(1.2, 1.8)), 5 * dispersion
+        if family == "student_t":
+            law = law.given(df=rng.choice([2.5, 4, 10, np.inf]))
+        if source := options.get("dispersion_formula"):
+            dispersion = dispersion * np.exp(0.5 * x if source == "x" else z)
+        y = law.sample(LINKS[link].inverse(eta), dispersion, size, rng) * size
+        if source := options.get("zero_formula"):
+            chance = rng.choice([0, 0.1, 0.3, 0.6]) * np.exp(
+                {"1": 0, "x": 0.3 * x, "z": 0.3 * z}[source]
+            )
+            y[1:] *= (rng.random(n) > chance)[1:]
+        data["y"] = np.rint(y) if law.discrete else y
     data["x"] = x * rng.choice([1, 1, 1, 1e-4, 1e5])
     data["z"] = z * rng.choice([1, 1, 1e3]) + rng.choice([0, 0, 2000])
     trials = " + trials(n)" if "n" in data else ""
-    return Case(f"y ~ x + z{trials} + {structure}", family, link, data, variance)
+    return Case(f"y ~ x + z{trials} + {structure}", family, link, data, variance, options)
 
 
 def make_conflict(seed: int) -> Case:
@@ -162,17 +207,24 @@ def give_up(*_: object) -> None:
     raise TimeoutError
 
 
-def run(seed: int, method: str, with_peer: bool, timeout: int, conflicts: bool) -> dict[str, Any]:
-    case = make_conflict(seed) if conflicts else make_case(seed, method)
+def estimator_for(case: Case, method: str, seed: int) -> Any:
+    options = case.options | {"link": case.link, "method": method, "random_state": seed}
+    if case.family == "ordinal":
+        return GLMMOrdinalClassifier(case.formula, **options)
+    return GLMMRegressor(case.formula, family=case.family, **options)
+
+
+def run(seed: int, args: argparse.Namespace) -> dict[str, Any]:
+    with_peer, timeout, conflicts = args.peer, args.timeout, args.conflicts
+    case = make_conflict(seed) if conflicts else make_case(seed, args.method, args.further)
     row = {"seed": seed, "family": case.family, "link": case.link, "variance": case.variance}
     row |= {
         "terms": case.formula[case.formula.index("+ (") + 2 :],
         "rows": len(case.data),
         "groups": case.data["g"].nunique(),
     }
-    model = GLMMRegressor(
-        case.formula, family=case.family, link=case.link, method=method, random_state=seed
-    )
+    row |= {name.removesuffix("_formula"): text or "" for name, text in case.options.items()}
+    model = estimator_for(case, args.method, seed)
     row |= {"error": "", "converged": False, "loglik": np.nan, "nan": False, "warnings": ""}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -182,7 +234,8 @@ def run(seed: int, method: str, with_peer: bool, timeout: int, conflicts: bool) 
         try:
             model.fit(case.data)
             row["warnings"] = " ".join(sorted({w.category.__name__[:-7] for w in caught}))
-            predictions = [model.predict(case.data), model.predict(case.data.assign(g=-1))]
+            predict = getattr(model, "predict_proba", model.predict)
+            predictions = [predict(case.data), predict(case.data.assign(g=-1))]
             row |= {"converged": model.converged_, "loglik": model.log_likelihood_}
             row |= {"nan": not np.isfinite(predictions).all(), "iterations": model.n_iter_}
         except TimeoutError:
@@ -204,12 +257,11 @@ def main() -> None:
     parser.add_argument("--method", default="la1")
     parser.add_argument("--peer", action="store_true")
     parser.add_argument("--conflicts", action="store_true")
+    parser.add_argument("--further", action="store_true")
     parser.add_argument("--timeout", type=int, default=0, help="seconds for each model")
     args = parser.parse_args()
     seeds = args.seeds or range(args.first, args.first + args.models)
-    rows = Parallel(n_jobs=-1)(
-        delayed(run)(seed, args.method, args.peer, args.timeout, args.conflicts) for seed in seeds
-    )
+    rows = Parallel(n_jobs=-1)(delayed(run)(seed, args) for seed in seeds)
     table = pd.DataFrame(rows).set_index("seed")
     failed = table["error"] != ""
     silent = ~table["converged"] & ~failed & ~table["warnings"].str.contains("Convergence|timeout")

@@ -22,6 +22,7 @@ from .estimators import (
     GLMMBoostingRegressor,
     GLMMClassifier,
     GLMMEncoder,
+    GLMMOrdinalClassifier,
     GLMMRegressor,
 )
 from .registry import available_families, available_links, available_methods, register
@@ -34,6 +35,7 @@ __all__ = [
     "GLMMBoostingRegressor",
     "GLMMClassifier",
     "GLMMEncoder",
+    "GLMMOrdinalClassifier",
     "GLMMRegressor",
     "available_families",
     "available_links",

@@ -31,7 +31,18 @@ _KNOWN_ELSEWHERE = {
             ["nbinom2", "nbinom", "negbin", "negbinomial", "negative.binomial", "nb", "nb2"],
             "Did you mean 'negative_binomial'?",
         ),
-        "nbinom1": "Its variance is that of 'quasi_poisson'; 'negative_binomial' is nbinom2.",
+        **dict.fromkeys(["nbinom1", "nb1"], "Did you mean 'negative_binomial_1'?"),
+        **dict.fromkeys(
+            ["truncatednbinom2", "ztnb"], "Did you mean 'truncated_negative_binomial'?"
+        ),
+        **dict.fromkeys(["t", "tfamily", "student"], "Did you mean 'student_t'?"),
+        **dict.fromkeys(["zip", "zeroinflatedpoisson"], "Use 'poisson' with zero_formula='1'."),
+        **dict.fromkeys(
+            ["zinb", "zeroinflatednegativebinomial"],
+            "Use 'negative_binomial' with zero_formula='1'.",
+        ),
+        "zigamma": "Use 'gamma' with zero_formula='1'.",
+        **dict.fromkeys(["ordinal", "cumulative"], "Use GLMMOrdinalClassifier."),
         "normal": "Did you mean 'gaussian'?",
         "lognormal": "Use 'gaussian' with log(y) as the response.",
         **dict.fromkeys(["binary", "logistic", "logit"], "Use 'binomial', or GLMMClassifier."),

@@ -1,6 +1,6 @@
 """Exact derivatives of elementwise NumPy code, by arithmetic on truncated Taylor series."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from math import factorial
 from typing import Any
 
@@ -9,6 +9,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from scipy import special
 
 from .._utils.base import Array, Numeric
+from ..kernels.gammas import log_gamma_terms
 
 
 class Series(NDArrayOperatorsMixin):
@@ -16,6 +17,19 @@ class Series(NDArrayOperatorsMixin):
 
     def __init__(self, terms: list[Numeric]) -> None:
         self.terms = terms
+
+    @classmethod
+    def of(cls, derivatives: Sequence[Numeric]) -> "Series":
+        """From the value and the derivatives."""
+        return cls([own if k < 2 else own / factorial(k) for k, own in enumerate(derivatives)])
+
+    def derivatives(self, shape: tuple[int, ...] = ()) -> list[Array]:
+        """The inverse of `of`, as arrays of at least this shape."""
+        shape = np.broadcast_shapes(shape, *map(np.shape, self.terms))
+        return [
+            _filled(term if k < 2 else term * float(factorial(k)), shape)
+            for k, term in enumerate(self.terms)
+        ]
 
     @property
     def order(self) -> int:
@@ -38,11 +52,12 @@ class Series(NDArrayOperatorsMixin):
 
     def compose(self, outer: list[Numeric]) -> "Series":
         """The series of g(self), from g's Taylor coefficients at this series' value."""
-        shift = Series([0, *self.terms[1:]])
-        result: Any = outer[-1]
+        # Horner's rule, in which each inner polynomial needs one term fewer.
+        terms = [outer[-1]]
         for coefficient in outer[-2::-1]:
-            result = _add(_multiply(shift, result), coefficient)
-        return result if isinstance(result, Series) else Series([result])
+            slope = Series(self.terms[1 : len(terms) + 1])
+            terms = [coefficient, *_multiply(slope, Series(terms)).terms]
+        return Series(terms)
 
 
 def value_of(x: Numeric) -> Numeric:
@@ -67,12 +82,7 @@ def derivatives(
         result = function(Series([x, 1, *[0] * (order - 1)]))
     except (TypeError, AttributeError):
         return _differences(function, x, order, step)
-    terms = _terms(result, order)
-    shape = np.broadcast_shapes(np.shape(x), *map(np.shape, terms))
-    return [
-        _filled(term if k < 2 else term * float(factorial(k)), shape)
-        for k, term in enumerate(terms)
-    ]
+    return Series(_terms(result, order)).derivatives(np.shape(x))
 
 
 def piecewise(
@@ -87,12 +97,15 @@ def piecewise(
     if not np.any(inside):
         return far(x)
     order = x.order if isinstance(x, Series) else 0
-    merged = [np.empty(inside.shape) for _ in range(order + 1)]
+    merged = np.empty((order + 1, inside.size))
+    terms = [np.broadcast_to(t, inside.shape).ravel() if np.ndim(t) else t for t in _terms(x, 0)]
     for mask, function in ((inside, near), (~inside, far)):
-        share = [np.broadcast_to(t, mask.shape)[mask] if np.ndim(t) else t for t in _terms(x, 0)]
+        places = np.flatnonzero(mask)  # several times as fast to index by as the mask
+        share = [t.take(places) if np.ndim(t) else t for t in terms]
         result = function(Series(share) if isinstance(x, Series) else share[0])
         for target, term in zip(merged, _terms(result, order), strict=True):
-            target[mask] = term
+            target[places] = term
+    merged = merged.reshape(-1, *inside.shape)
     return Series(list(merged)) if isinstance(x, Series) else merged[0]
 
 
@@ -160,7 +173,9 @@ def _power(x: Numeric, exponent: Numeric) -> Series:
 
 def _where(condition: Array, a: Numeric, b: Numeric) -> Series:
     pairs = zip(*_both(a, b), strict=True)
-    return Series([0 if _is(s, 0) and _is(t, 0) else np.where(condition, s, t) for s, t in pairs])
+    return Series(
+        [s if type(s) is int and _is(t, s) else np.where(condition, s, t) for s, t in pairs]
+    )
 
 
 def _select(condition: Array, a: Numeric, b: Numeric) -> Numeric:
@@ -214,8 +229,7 @@ def _log_ndtr_terms(x: Numeric, order: int) -> list[Numeric]:
 
 
 def _gammaln_terms(x: Numeric, order: int) -> list[Numeric]:
-    higher = ((-1) ** k * special.zeta(k, x) / k for k in range(2, order + 1))
-    return [special.gammaln(x), special.digamma(x), *higher][: order + 1]
+    return [special.gammaln(x), *log_gamma_terms(x, order)]
 
 
 _COMPARISONS = {np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal}
@@ -233,7 +247,7 @@ _ELEMENTARY: dict[Any, Callable[[Numeric, int], list[Numeric]]] = {
     special.log_ndtr: _log_ndtr_terms,
     special.gammaln: _gammaln_terms,
     special.digamma: lambda x, order: [
-        term * k for k, term in enumerate(_gammaln_terms(x, order + 1)[1:], 1)
+        term * k for k, term in enumerate(log_gamma_terms(x, order + 1), 1)
     ],
 }
 

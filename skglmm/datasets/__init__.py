@@ -21,10 +21,13 @@ __all__ = [
     "load_grouseticks",
     "load_litters",
     "load_oats",
+    "load_ovary",
     "load_owls",
     "load_rat_pups",
     "load_sleepstudy",
+    "load_soup",
     "load_verbagg",
+    "load_wine",
 ]
 
 
@@ -151,6 +154,21 @@ def load_oats(*, return_X_y: bool = False) -> Any:
     return _load(load_oats, "yield", return_X_y)
 
 
+def load_ovary(*, return_X_y: bool = False) -> Any:
+    """Large ovarian follicles of 11 mares, counted daily over a cycle.
+
+    The target is ``follicles``; ``time`` is 0 and 1 at successive ovulations.
+
+    Source: Pierson & Ginther (1987), by way of Pinheiro & Bates (2000), as ``Ovary`` in R's nlme.
+
+    Examples
+    --------
+    >>> load_ovary().data.shape
+    (308, 2)
+    """
+    return _load(load_ovary, "follicles", return_X_y)
+
+
 def load_owls(*, return_X_y: bool = False) -> Any:
     """Begging calls of barn owl nestlings at 27 nests.
 
@@ -196,6 +214,21 @@ def load_sleepstudy(*, return_X_y: bool = False) -> Any:
     return _load(load_sleepstudy, "reaction", return_X_y)
 
 
+def load_soup(*, return_X_y: bool = False) -> Any:
+    """Tastings by 185 respondents, who said whether a soup was the reference.
+
+    The target ``sureness`` runs from 1, sure that it was, to 6, sure that it was not.
+
+    Source: Christensen et al. (2011), as ``soup`` in R's ordinal.
+
+    Examples
+    --------
+    >>> load_soup().data.shape
+    (1847, 3)
+    """
+    return _load(load_soup, "sureness", return_X_y)
+
+
 def load_verbagg(*, return_X_y: bool = False) -> Any:
     """Answers of 316 people to 24 items on verbal aggression: a crossed design.
 
@@ -210,3 +243,18 @@ def load_verbagg(*, return_X_y: bool = False) -> Any:
     (7584, 6)
     """
     return _load(load_verbagg, "agreed", return_X_y)
+
+
+def load_wine(*, return_X_y: bool = False) -> Any:
+    """The bitterness of white wines, as nine judges rated it.
+
+    The target ``rating`` runs from 1 to 5; ``temp`` and skin ``contact`` are those at crushing.
+
+    Source: Randall (1989), as ``wine`` in R's ordinal.
+
+    Examples
+    --------
+    >>> load_wine().data.shape
+    (72, 3)
+    """
+    return _load(load_wine, "rating", return_X_y)

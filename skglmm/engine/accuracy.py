@@ -12,6 +12,7 @@ from .._utils import limits
 from .._utils.base import Array
 from .._utils.threads import parallel_map
 from ..exceptions import ApproximationWarning
+from ..families.parameters import DISPERSION
 from .fit import Fit
 from .laplace.first_order import Laplace
 from .laplace.likelihood import RowLikelihood
@@ -59,19 +60,33 @@ def check_laplace(problem: Problem, fit: Fit, likelihood: RowLikelihood, method:
         fit.diagnostics["approximation_error"] = 0.0
         return fit
     error, is_second_order_enough = np.nan, False
+    if is_guarded := bool(fit.modes and fit.modes[0].setting.likelihood.guard):
+        problem, fit.diagnostics["guarded"] = problem.guarded(), True
+        likelihood = RowLikelihood(problem)
     if fit.converged and fit.modes:
         gap = _gap(problem, likelihood, fit, fit.modes)
         error = fit.distance(problem.layout, gap.gradient)
         # One step cannot leave a boundary, and misjudges the way where effects are loose.
         is_singular = bool(problem.layout.singular_factors(fit.parameters))
         least = _NEVER / 2 if is_singular else _NEVER if gap.width > _WIDE / 2 else np.inf
+        further = (s for s, _ in problem.layout.family_parameters if s.name != DISPERSION)
+        if any(fit.parameters[problem.layout.spans[s.name]] == 0 for s in further):
+            least = -np.inf
         if least < error < _ALWAYS:
             error = _followed(problem, likelihood, fit, gap, error)
         # LA2 keeps the first-order equations for β, and its own error is of the next order.
         in_fixed = fit.distance(problem.layout, gap.gradient * problem.layout.is_fixed)
         is_second_order_enough = in_fixed + error * gap.width < _NEVER
-    better = _better_method(problem, is_second_order_enough)
+    better = _better_method(problem, is_second_order_enough and not is_guarded)
     fit.diagnostics |= {"approximation_error": error, "better_method": better}
+    if is_guarded:
+        fit.notices.append(
+            ApproximationWarning(
+                "Some groups' effects have two modes, so the Laplace approximation has no usable "
+                f"maximum. method={method!r} has left the rows' negative curvature out of it; "
+                f"method={better!r} needs no such guard."
+            )
+        )
     if error > _NOTABLE:
         size = f"about {error:.1f}" if error < 3 else "several"
         fit.notices.append(

@@ -3,6 +3,7 @@
 from .boosting import GLMMBoostingClassifier, GLMMBoostingRegressor
 from .classifier import GLMMClassifier
 from .encoder import GLMMEncoder
+from .ordinal import GLMMOrdinalClassifier
 from .regressor import GLMMRegressor
 
 __all__ = [
@@ -10,5 +11,6 @@ __all__ = [
     "GLMMBoostingRegressor",
     "GLMMClassifier",
     "GLMMEncoder",
+    "GLMMOrdinalClassifier",
     "GLMMRegressor",
 ]

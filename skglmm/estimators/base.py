@@ -1,4 +1,4 @@
-"""Fitting, reading new rows, and storage: what the regressor and the classifier share."""
+"""Fitting, reading new rows, and storage: what the mixed-model estimators share."""
 
 import warnings
 from collections.abc import Callable
@@ -56,8 +56,9 @@ class BaseGLMM(Outputs, ResultsMixin, Stored, CallbackSupportMixin, BaseEstimato
     random_state: Any
     verbose: int
 
-    def _family(self) -> Any:
-        raise NotImplementedError
+    def _components(self) -> dict[str, Any]:
+        """The settings that the kind of estimator decides, and not its parameters."""
+        return {}
 
     def _encoder(self, learnt: dict[str, Any] | None = None) -> Encoder | None:
         """What turns y into numbers. At fit it leaves its fitted attributes in `learnt`."""
@@ -75,7 +76,7 @@ class BaseGLMM(Outputs, ResultsMixin, Stored, CallbackSupportMixin, BaseEstimato
     def _settings(self) -> Settings:
         for name in _RULES:
             self._check(name)
-        return Settings.resolve(vars(self) | {"family": self._family()})
+        return Settings.resolve(vars(self) | self._components())
 
     @with_callbacks
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:

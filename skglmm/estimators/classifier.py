@@ -67,8 +67,8 @@ class GLMMClassifier(ClassOutputs, BaseGLMM):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _family(self) -> str:
-        return "binomial"
+    def _components(self) -> dict[str, Any]:
+        return {"family": "binomial"}
 
     def _encoder(self, learnt: dict[str, Any] | None = None) -> Encoder:
         def encode(column: Column, weight: Numeric) -> Column:
@@ -138,7 +138,7 @@ def _classes(column: Column, weight: Numeric) -> Array:
     )
     codes, classes = pd.factorize(np.asarray(column.values), sort=True)
     if len(classes) > 2:
-        remedy = "Wrap the model in OneVsRestClassifier."
+        remedy = "Use GLMMOrdinalClassifier if they have an order, or else OneVsRestClassifier."
         if twins := Levels.fit(column)[0].twins():
             remedy = f"Some differ only by case, spaces or the like: {twins}. Make those alike."
         raise ValueError(

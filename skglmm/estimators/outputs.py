@@ -12,6 +12,7 @@ from .._utils.threads import numerical_work
 from ..formula.response import read_weights
 from ..inference.density import log_density
 from ..model.reader import Reader
+from ..model.responses import Responses
 
 
 class Outputs:
@@ -20,7 +21,8 @@ class Outputs:
         with np.errstate(all="ignore"):
             prediction = Reader.of(self).prediction(X, random_effects)
             if kind == "link":
-                return (prediction.eta, prediction.eta_std()) if return_std else prediction.eta
+                eta = prediction.shown_eta
+                return (eta, prediction.eta_std(as_shown=True)) if return_std else eta
             mean = prediction.mean() * prediction.trials
             return (mean, prediction.mean_std() * prediction.trials) if return_std else mean
 
@@ -72,13 +74,14 @@ class MeanOutputs(RegressorMixin, Outputs):
         """
         with np.errstate(all="ignore"):
             prediction, (y, trials, precision) = Reader.of(self).observed(X, y)
-            model = prediction.model
             weight = np.broadcast_to(read_weights(sample_weight, len(y)) * (trials > 0), y.shape)
             size = np.where(trials > 0, trials, 1.0) * precision
-            average = np.full(len(y), np.average(y, weights=weight * size))
+            responses = Responses.of(prediction.model, prediction.formulas, size)
+            is_scale = responses.family.dispersion_kind == "scale"
+            precision = size / responses.dispersion if is_scale else size
+            average = np.full(len(y), np.average(y, weights=weight * precision))
             fitted, null = (
-                weight
-                @ np.where(weight > 0, model.family.deviance(y, mean, model.dispersion, size), 0.0)
+                weight @ np.where(weight > 0, responses.deviance(y, mean), 0.0)
                 for mean in (prediction.inner_mean(), average)
             )
         return float(1 - fitted / null) if np.ptp(y[weight > 0]) else float(np.isclose(fitted, 0))

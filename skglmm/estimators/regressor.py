@@ -1,10 +1,14 @@
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+import pandas as pd
 from sklearn.utils import Tags
 
 from .. import registry
 from .._utils.base import Array
+from ..families.parameters import DISPERSION, ZERO
+from ..model.reader import Reader
 from .base import BaseGLMM
 from .outputs import MeanOutputs
 
@@ -21,6 +25,11 @@ class GLMMRegressor(MeanOutputs, BaseGLMM):
         One of `skglmm.available_families`.
     link : str or Link, optional
         One of `skglmm.available_links`; by default the family's own.
+    zero_formula : str, optional
+        Fixed terms and offsets, such as ``"1"`` or ``"x"``, for the logit of an extra probability
+        of zero: inflation if the family has zeros of its own, and a hurdle if not.
+    dispersion_formula : str, optional
+        The same for the log of the dispersion, or its logit if it is bounded.
     method : str or Method, default="la1"
         One of `skglmm.available_methods`.
     random_distribution : {"normal", "gamma", "beta"} or a law, default="normal"
@@ -53,6 +62,7 @@ class GLMMRegressor(MeanOutputs, BaseGLMM):
     feature_importances_ : ndarray of shape (n_features_in_,)
     intercept_ : float
     fixed_effects_, covariance_, variance_components_, history_ : DataFrame
+    zero_effects_, dispersion_effects_, family_parameters_ : DataFrame
     random_effects_, random_effects_std_ : dict of DataFrame
     dispersion_, dispersion_std_error_, log_likelihood_, aic_, bic_ : float
     converged_, singular_ : bool
@@ -75,6 +85,8 @@ class GLMMRegressor(MeanOutputs, BaseGLMM):
         *,
         family: Any = "gaussian",
         link: Any = None,
+        zero_formula: str | None = None,
+        dispersion_formula: str | None = None,
         method: Any = "la1",
         random_distribution: Any = "normal",
         reml: bool = False,
@@ -90,6 +102,8 @@ class GLMMRegressor(MeanOutputs, BaseGLMM):
         self.formula = formula
         self.family = family
         self.link = link
+        self.zero_formula = zero_formula
+        self.dispersion_formula = dispersion_formula
         self.method = method
         self.random_distribution = random_distribution
         self.reml = reml
@@ -102,9 +116,6 @@ class GLMMRegressor(MeanOutputs, BaseGLMM):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _family(self) -> Any:
-        return self.family
-
     @property
     def coef_(self) -> Array:
         """The fixed effects other than the intercept."""
@@ -114,6 +125,55 @@ class GLMMRegressor(MeanOutputs, BaseGLMM):
     def intercept_(self) -> float:
         """0 if the formula has none."""
         return self._coefficients()[0]
+
+    @property
+    def zero_effects_(self) -> pd.DataFrame:
+        """As ``fixed_effects_``, for ``zero_formula``; empty without one."""
+        return self._fitted.effects_of(ZERO)
+
+    @property
+    def dispersion_effects_(self) -> pd.DataFrame:
+        """As ``fixed_effects_``, for ``dispersion_formula``; empty without one."""
+        return self._fitted.effects_of(DISPERSION)
+
+    @property
+    def family_parameters_(self) -> pd.DataFrame:
+        """As ``fixed_effects_``, for further parameters such as "power" and "df", without tests."""
+        return self._fitted.family_parameters()
+
+    def predict_parameters(self, X: Any, *, random_effects: str = "conditional") -> pd.DataFrame:
+        """The parameters of each row's law.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+        random_effects : {"conditional", "marginal", "zero"}, default="conditional"
+            As in `predict`.
+
+        Returns
+        -------
+        DataFrame
+            ``mean``, which is what the link gives: per trial, and before any zeros are added or
+            removed. Then ``dispersion``, ``zero`` under a ``zero_formula``, and each further one.
+
+        Examples
+        --------
+        >>> from skglmm import GLMMRegressor, datasets
+        >>> X, y = datasets.load_owls(return_X_y=True)
+        >>> model = GLMMRegressor("food + (1 | nest)", family="poisson", zero_formula="food")
+        >>> model.fit(X, y).predict_parameters(X[:2]).round(2)
+           mean  dispersion  zero
+        0  7.21         1.0  0.14
+        1  5.92         1.0  0.40
+        """
+        with np.errstate(all="ignore"):
+            prediction = Reader.of(self).prediction(X, random_effects)
+            responses, (mean, exists) = prediction.mean_responses, prediction.linked_mean()
+            prediction.warn_unless(exists)
+        columns = {"mean": mean, DISPERSION: responses.dispersion}
+        columns |= {ZERO: responses.zero} if ZERO in prediction.formulas else {}
+        columns |= dict(prediction.model.family_parameters()["estimate"])
+        return pd.DataFrame(columns, X.index if isinstance(X, pd.DataFrame) else None)
 
     def predict(
         self,

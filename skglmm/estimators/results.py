@@ -51,10 +51,10 @@ class ResultsMixin:
     @property
     def covariance_(self) -> pd.DataFrame:
         """The covariance of the fixed effects."""
-        names = self._fitted.spec.fixed.names
-        return pd.DataFrame(
-            self._model.estimate_covariance[: len(names), : len(names)].copy(), names, names
-        )
+        model = self._fitted
+        span = slice(model.shown.start, len(model.spec.fixed.names))
+        names = model.names[span]
+        return pd.DataFrame(model.estimate_covariance[span, span].copy(), names, names)
 
     @property
     def variance_components_(self) -> pd.DataFrame:
@@ -73,13 +73,13 @@ class ResultsMixin:
 
     @property
     def dispersion_(self) -> float:
-        """The family's dispersion; 1 if it has none."""
+        """The family's dispersion, under a formula at its mean predictor; 1 if it has none."""
         return self._fitted.dispersion
 
     @property
     def dispersion_std_error_(self) -> float:
         """NaN if the dispersion is not estimated, or lies on the edge of its range."""
-        return self._fitted.std_error_of("dispersion")
+        return self._fitted.dispersion_error
 
     @property
     def log_likelihood_(self) -> float:
@@ -88,7 +88,7 @@ class ResultsMixin:
 
     @property
     def aic_(self) -> float:
-        """Akaike's criterion, counting fixed effects, variance components and dispersion."""
+        """Akaike's criterion, counting every estimated parameter."""
         return self._fitted.information_criterion(2.0)
 
     @property
@@ -129,7 +129,7 @@ class ResultsMixin:
         if "mc_std_error" in diagnostics:
             diagnostics["mc_std_error"] = pd.Series(
                 diagnostics["mc_std_error"], model.names, copy=True
-            )
+            ).iloc[model.shown]
         return diagnostics | ({"draws": model.draw_frames()} if model.draws else {})
 
     def summary(self, ratios: bool = True) -> Summary:
@@ -156,7 +156,8 @@ class ResultsMixin:
         contrasts : str, list of str, dict, or array-like of shape (n_tests, n_fixed_effects)
             Equations in the names of ``fixed_effects_``, such as ``"a - b = 0"``, or the rows
             of a matrix over them, intercept included, each tested against zero. A dict,
-            Series or frame is matched by name.
+            Series or frame is matched by name. Names may also be those of thresholds, or such as
+            ``zero~x`` and ``dispersion~x``.
         adjust : {None, "bonferroni", "holm"}, default=None
             Adjusts the p-values for the number of tests.
 
@@ -176,7 +177,7 @@ class ResultsMixin:
         """
         return wald.wald_test(self._fitted, contrasts, adjust)
 
-    def anova(self, type: int = 2) -> pd.DataFrame:
+    def anova(self, type: int = 2, *, formula: str = "mean") -> pd.DataFrame:
         """A Wald test of each fixed term. Neither type depends on how factors are coded.
 
         Parameters
@@ -184,6 +185,8 @@ class ResultsMixin:
         type : {2, 3}, default=2
             Type 2 tests a term given all those that do not contain it. Type 3 tests its average
             over the levels of the factors that it interacts with, where such numbers are 0.
+        formula : {"mean", "zero", "dispersion"}, default="mean"
+            Whose terms are tested.
 
         Returns
         -------
@@ -198,4 +201,4 @@ class ResultsMixin:
         >>> int(model.fit(datasets.load_sleepstudy().frame).anova().loc["C(days)", "df"])
         9
         """
-        return anova.anova(self._fitted, type)
+        return anova.anova(self._fitted, type, formula)

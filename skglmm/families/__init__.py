@@ -7,7 +7,15 @@ from .binomial import Binomial, QuasiBinomial
 from .gamma import Gamma
 from .gaussian import Gaussian
 from .negative_binomial import NegativeBinomial
+from .negative_binomial_1 import NegativeBinomial1
+from .ordinal import Latent, Ordinal
+from .parameters import Parameter
 from .poisson import Poisson, QuasiPoisson
+from .student_t import StudentT
+from .truncated_negative_binomial import TruncatedNegativeBinomial
+from .truncated_poisson import TruncatedPoisson
+from .tweedie import Tweedie
+from .zeros import WithZeros
 
 __all__ = [
     "BetaBinomial",
@@ -16,16 +24,23 @@ __all__ = [
     "Gamma",
     "Gaussian",
     "NegativeBinomial",
+    "NegativeBinomial1",
+    "Parameter",
     "Poisson",
     "QuasiBinomial",
     "QuasiPoisson",
+    "StudentT",
+    "TruncatedNegativeBinomial",
+    "TruncatedPoisson",
+    "Tweedie",
 ]
+_PUBLIC = [globals()[name] for name in __all__]
 
 # Pickles then name this module, and survive a move of the private ones.
-for _name in __all__:
-    globals()[_name].__module__ = __name__
+for _class in (*_PUBLIC, Latent, Ordinal, WithZeros):
+    _class.__module__ = __name__
 
 
 @hookimpl
 def skglmm_families() -> dict[str, type[Family]]:
-    return {globals()[name].name: globals()[name] for name in __all__ if name != "Family"}
+    return {own.name: own for own in _PUBLIC if own not in (Family, Parameter)}

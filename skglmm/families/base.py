@@ -1,12 +1,14 @@
 """The contract between a family and the rest of the library."""
 
-from typing import Any
+import copy
+from typing import Any, Self
 
 import numpy as np
 
 from .._utils.base import Array, Component, Numeric
 from ..calculus.special import LOG_2PI
 from ..links import Link
+from .parameters import Parameter
 
 
 class Family(Component):
@@ -18,7 +20,8 @@ class Family(Component):
 
     Every method takes the same arguments. ``y`` and ``mean`` are per unit: a proportion under
     ``trials()``. ``size`` is the row's trials times its precision weight, 1 by default, and
-    ``dispersion`` is 1 for a family without one.
+    ``dispersion`` is 1 for a family without one. ``mean`` is the parameter that the link gives;
+    if the mean of y is another, define `response_mean`.
 
     Attributes
     ----------
@@ -42,6 +45,12 @@ class Family(Component):
         The end of the summary's sentence "The dispersion …".
     is_residual_variance : bool
         Whether the dispersion is the variance of y itself, and so is reported as one.
+    further_parameters : tuple of Parameter
+        Its methods read each as an attribute, such as ``self.power``.
+    is_location : bool
+        Whether the density depends on y and the mean through their difference alone.
+    n_thresholds : int
+        For ordered classes, numbered from 1, the cuts between them.
 
     Examples
     --------
@@ -69,6 +78,9 @@ class Family(Component):
     exponential = False
     dispersion_meaning = ""
     is_residual_variance = False
+    further_parameters: tuple[Parameter, ...] = ()
+    is_location = False
+    n_thresholds = 0
 
     def __init_subclass__(cls, **options: Any) -> None:
         """A subclass that changes the law must not inherit shortcuts for the old one."""
@@ -77,7 +89,7 @@ class Family(Component):
         stale = set()
         if changes_law:
             stale |= {"kernel", "kernel_slopes", "is_linear", "exponential", "canonical_link"}
-            stale |= {"dispersion_meaning", "is_residual_variance"}
+            stale |= {"dispersion_meaning", "is_residual_variance", "is_location"}
         if changes_law or {"kernel", "kernel_slopes"} & set(vars(cls)):
             stale |= {"kernel_constant", "compiled_density"}
         for name in (
@@ -93,6 +105,48 @@ class Family(Component):
     def defines(self, name: str) -> bool:
         return getattr(type(self), name) is not getattr(Family, name)
 
+    @property
+    def is_simple(self) -> bool:
+        """Whether the link gives the mean of y, and there are no further parameters."""
+        return not (self.further_parameters or self.defines("response_mean"))
+
+    @property
+    def response_range(self) -> tuple[float, float]:
+        """The bounds of y."""
+        return self.mean_range
+
+    @property
+    def has_zeros(self) -> bool:
+        """Whether a response of exactly zero has a probability."""
+        if not (self.includes_edges and self.mean_range[0] == 0):
+            return False
+        if self.discrete or not (self.is_simple and self.defines("cdf")):
+            return True
+        return bool(self.cdf(np.zeros(1), np.full(1, 0.5), 0.5, 1.0) > 0)
+
+    @property
+    def without_zeros(self) -> "Family":
+        """The family to which a ``zero_formula`` has added zeros; otherwise this one."""
+        return self
+
+    def given(self, **values: Numeric) -> Self:
+        """A copy whose further parameters have these values."""
+        other = copy.copy(self)
+        other.__dict__.update(values)
+        return other
+
+    def fitted_to(self, y: Array) -> Self:
+        """The family, with whatever it must know of the training responses."""
+        return self
+
+    def response_mean(self, mean: Numeric, dispersion: Numeric, size: Numeric) -> Numeric:
+        """The mean of y."""
+        return mean
+
+    def typical_mean(self, y: Array, size: Numeric) -> Array:
+        """For each y a valid `mean` under which it is typical. Fits start from these."""
+        return y
+
     def variance(self, mean: Numeric, dispersion: Numeric, size: Numeric) -> Numeric:
         """The variance of y."""
         raise NotImplementedError
@@ -102,7 +156,10 @@ class Family(Component):
         raise NotImplementedError(f"The {self.label} family has no likelihood.")
 
     def deviance(self, y: Array, mean: Numeric, dispersion: Numeric, size: Numeric) -> Numeric:
-        """2 ∫ (y - t) / variance(t) dt from the mean to y; by quadrature unless overridden."""
+        """2 ∫ (y - t) / variance(t) dt from the mean to y; by quadrature unless overridden.
+
+        Here `mean` is always that of y, so a family with a `response_mean` may give any such loss.
+        """
         nodes, weights = np.polynomial.legendre.leggauss(24)
         gap = mean - y
         # Where the variance vanishes at y = 0, the integrand has a pole: crowd the nodes there.
@@ -115,12 +172,12 @@ class Family(Component):
         return total * gap * gap
 
     def sample(
-        self, mean: Array, dispersion: float, size: Numeric, rng: np.random.Generator
+        self, mean: Array, dispersion: Numeric, size: Numeric, rng: np.random.Generator
     ) -> Array:
         """One draw of y for each mean. Without a likelihood, any law of the right variance."""
         raise NotImplementedError(f"The {self.label} family does not define sample().")
 
-    def cdf(self, y: Array, mean: Array, dispersion: float, size: Numeric) -> Array:
+    def cdf(self, y: Array, mean: Array, dispersion: Numeric, size: Numeric) -> Array:
         """The probability of a value up to y."""
         raise NotImplementedError(f"The {self.label} family does not define cdf().")
 
@@ -159,7 +216,7 @@ class Family(Component):
         return self.log_quasi_density(y, mean, dispersion, size)
 
     def kernel(
-        self, y: Array, eta: Array, link: Link, dispersion: float, size: Numeric, order: int
+        self, y: Array, eta: Array, link: Link, dispersion: Numeric, size: Numeric, order: int
     ) -> list[Array] | None:
         """Optional shortcut: the log density and its first `order` (at most 5) eta-derivatives.
 
@@ -168,7 +225,7 @@ class Family(Component):
         return None
 
     def kernel_slopes(
-        self, y: Array, eta: Array, link: Link, dispersion: float, size: Numeric, order: int
+        self, y: Array, eta: Array, link: Link, dispersion: Numeric, size: Numeric, order: int
     ) -> list[Array] | None:
         """Optional shortcut: the derivatives of `kernel` (order at most 2) in the dispersion."""
         if self.dispersion_kind != "scale" or not self.exponential:
@@ -177,12 +234,12 @@ class Family(Component):
         return None if terms is None else scaled(terms, -1 / dispersion)
 
     def kernel_constant(
-        self, y: Array, link: Link, dispersion: float, size: Numeric
+        self, y: Array, link: Link, dispersion: Numeric, size: Numeric
     ) -> tuple[Array, Array] | None:
         """Optional shortcut: what `kernel` leaves out of `log_density`, and the slope of that."""
         return None
 
-    def compiled_density(self, link: Link, dispersion: float) -> str | None:
+    def compiled_density(self, link: Link, dispersion: Numeric) -> str | None:
         """Optional shortcut: the name of the compiled loop that is `kernel` here, if one is.
 
         They are "poisson log", "binomial logit", "gamma log" and "negative binomial log".

@@ -80,25 +80,27 @@ class BetaBinomial(Family):
         return _log_density(y, mean, dispersion, size, first_stirling_term)
 
     def sample(
-        self, mean: Array, dispersion: float, size: Numeric, rng: np.random.Generator
+        self, mean: Array, dispersion: Numeric, size: Numeric, rng: np.random.Generator
     ) -> Array:
-        if dispersion < 0:
+        if np.any(dispersion < 0):
             raise ValueError("An under-dispersed beta-binomial fit has no law to draw from.")
-        if dispersion > 0:
-            total, inner = 1 / dispersion - 1, np.clip(mean, 1e-15, 1 - 1e-15)
+        if np.any(dispersion > 0):
+            total, inner = 1 / np.maximum(dispersion, 1e-100) - 1, np.clip(mean, 1e-15, 1 - 1e-15)
             mean = rng.beta(inner * total, (1 - inner) * total)
         return Binomial().sample(mean, 1.0, size, rng)
 
-    def cdf(self, y: Array, mean: Array, dispersion: float, size: Numeric) -> Array:
+    def cdf(self, y: Array, mean: Array, dispersion: Numeric, size: Numeric) -> Array:
         """Sums the probabilities by their ratios, a slab of counts at a time."""
-        count, mean, size = np.broadcast_arrays(np.minimum(counts(y, size), size), mean, size)
+        count = np.minimum(counts(y, size), size)
+        count, mean, dispersion, size = np.broadcast_arrays(count, mean, dispersion, size)
         log_term = self.log_density(np.zeros(count.shape), mean, dispersion, size)
         total, spread = np.exp(log_term) * (count >= 0), dispersion / (1 - dispersion)
         start = 0
         while (rows := count > start).any():
             stop = min(start + _SLAB_CELLS // rows.sum() + 1, int(count.max()))
             k, n, p = np.arange(start, stop), size[rows, None], mean[rows, None]
-            ratios = (n - k) * (p + k * spread) / ((k + 1) * (1 - p + (n - k - 1).clip(0) * spread))
+            s = spread[rows, None]
+            ratios = (n - k) * (p + k * s) / ((k + 1) * (1 - p + (n - k - 1).clip(0) * s))
             is_counted = k < count[rows, None]
             logs = log_term[rows, None] + np.log(np.where(is_counted, ratios, 1)).cumsum(1)
             total[rows] += np.exp(logs).sum(1, where=is_counted)
@@ -106,7 +108,7 @@ class BetaBinomial(Family):
         return np.where(count < size, np.minimum(total, 1.0), 1.0)
 
     def kernel(
-        self, y: Array, eta: Array, link: Link, dispersion: float, size: Numeric, order: int
+        self, y: Array, eta: Array, link: Link, dispersion: Numeric, size: Numeric, order: int
     ) -> list[Array] | None:
         """Σ log Γ(k + a) - log Γ(a) over successes and failures, with a = chance (1/ρ - 1)."""
 
@@ -117,7 +119,7 @@ class BetaBinomial(Family):
         return _over_outcomes(rising, y, eta, link, dispersion, size, order)
 
     def kernel_slopes(
-        self, y: Array, eta: Array, link: Link, dispersion: float, size: Numeric, order: int
+        self, y: Array, eta: Array, link: Link, dispersion: Numeric, size: Numeric, order: int
     ) -> list[Array] | None:
         def slope(count: Array, log_shape: Numeric) -> Numeric:
             shape = np.exp(log_shape)
@@ -132,12 +134,12 @@ def _over_outcomes(
     y: Array,
     eta: Array,
     link: Link,
-    correlation: float,
+    correlation: Numeric,
     trials: Numeric,
     order: int,
 ) -> list[Array] | None:
     """Uses the link's own logarithms, which stay finite where the mean rounds to 0 or 1."""
-    if correlation < _SMALLEST_DIRECT_CORRELATION:
+    if np.min(correlation) < _SMALLEST_DIRECT_CORRELATION:
         return None
 
     def both(eta: Numeric) -> Numeric:

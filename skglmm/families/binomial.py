@@ -40,13 +40,13 @@ class QuasiBinomial(Family):
         return (saturated - fitted) * (2 * size / dispersion)
 
     def sample(
-        self, mean: Array, dispersion: float, size: Numeric, rng: np.random.Generator
+        self, mean: Array, dispersion: Numeric, size: Numeric, rng: np.random.Generator
     ) -> Array:
         trials = np.maximum(np.rint(size / dispersion), 1).astype(np.int64)
         return rng.binomial(trials, mean) / trials
 
     def kernel(
-        self, y: Array, eta: Array, link: Link, dispersion: float, size: Numeric, order: int
+        self, y: Array, eta: Array, link: Link, dispersion: Numeric, size: Numeric, order: int
     ) -> list[Array] | None:
         if type(link) is Logit:
             return scaled(_logistic_kernel(y, eta, order), size / dispersion)
@@ -58,7 +58,7 @@ class QuasiBinomial(Family):
 
         return scaled(derivatives(log_probability, eta, order), size / dispersion)
 
-    def compiled_density(self, link: Link, dispersion: float) -> str | None:
+    def compiled_density(self, link: Link, dispersion: Numeric) -> str | None:
         return "binomial logit" if type(link) is Logit else None
 
 
@@ -78,7 +78,7 @@ class Binomial(QuasiBinomial):
         fitted = special.xlogy(y, mean) + special.xlog1py(1 - y, -mean)
         return log_choose(size, y * size) + size * fitted
 
-    def cdf(self, y: Array, mean: Array, dispersion: float, size: Numeric) -> Array:
+    def cdf(self, y: Array, mean: Array, dispersion: Numeric, size: Numeric) -> Array:
         return stats.binom.cdf(counts(y, size), np.rint(size), mean)
 
 

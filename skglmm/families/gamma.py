@@ -39,15 +39,15 @@ class Gamma(Family):
         return saddlepoint - stirling_remainder(dispersion / size)
 
     def sample(
-        self, mean: Array, dispersion: float, size: Numeric, rng: np.random.Generator
+        self, mean: Array, dispersion: Numeric, size: Numeric, rng: np.random.Generator
     ) -> Array:
         return np.maximum(rng.gamma(size / dispersion, mean * dispersion / size), 1e-300)
 
-    def cdf(self, y: Array, mean: Array, dispersion: float, size: Numeric) -> Array:
+    def cdf(self, y: Array, mean: Array, dispersion: Numeric, size: Numeric) -> Array:
         return special.gammainc(size / dispersion, y / mean * size / dispersion)
 
     def kernel(
-        self, y: Array, eta: Array, link: Link, dispersion: float, size: Numeric, order: int
+        self, y: Array, eta: Array, link: Link, dispersion: Numeric, size: Numeric, order: int
     ) -> list[Array] | None:
         if type(link) is not Log:
             return None
@@ -59,7 +59,7 @@ class Gamma(Family):
         return terms[: order + 1]
 
     def kernel_constant(
-        self, y: Array, link: Link, dispersion: float, size: Numeric
+        self, y: Array, link: Link, dispersion: Numeric, size: Numeric
     ) -> tuple[Array, Array] | None:
         shape = size / dispersion
         if type(link) is not Log or np.max(shape) > _LARGEST_DIRECT_SHAPE:
@@ -68,5 +68,5 @@ class Gamma(Family):
         slope = (special.digamma(shape) - np.log(shape)) * (shape / dispersion)
         return value, np.broadcast_to(slope, y.shape)
 
-    def compiled_density(self, link: Link, dispersion: float) -> str | None:
+    def compiled_density(self, link: Link, dispersion: Numeric) -> str | None:
         return "gamma log" if type(link) is Log else None

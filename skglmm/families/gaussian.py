@@ -31,18 +31,18 @@ class Gaussian(Family):
         return self.log_quasi_density(y, mean, dispersion, size)
 
     def sample(
-        self, mean: Array, dispersion: float, size: Numeric, rng: np.random.Generator
+        self, mean: Array, dispersion: Numeric, size: Numeric, rng: np.random.Generator
     ) -> Array:
         return rng.normal(mean, np.sqrt(dispersion / size))
 
-    def cdf(self, y: Array, mean: Array, dispersion: float, size: Numeric) -> Array:
+    def cdf(self, y: Array, mean: Array, dispersion: Numeric, size: Numeric) -> Array:
         return special.ndtr((y - mean) * np.sqrt(size / dispersion))
 
     def is_linear(self, link: Link) -> bool:
         return type(link) is Identity
 
     def kernel(
-        self, y: Array, eta: Array, link: Link, dispersion: float, size: Numeric, order: int
+        self, y: Array, eta: Array, link: Link, dispersion: Numeric, size: Numeric, order: int
     ) -> list[Array] | None:
         if not self.is_linear(link):
             return None

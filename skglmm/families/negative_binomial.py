@@ -69,35 +69,41 @@ class NegativeBinomial(Family):
         return _log_density(y * size, mean * size, dispersion / size, first_stirling_term)
 
     def sample(
-        self, mean: Array, dispersion: float, size: Numeric, rng: np.random.Generator
+        self, mean: Array, dispersion: Numeric, size: Numeric, rng: np.random.Generator
     ) -> Array:
-        if dispersion < 0:  # the binomial law, with the nearest whole number of trials
+        if np.any(dispersion < 0):  # the binomial law, with the nearest whole number of trials
             trials = np.maximum(np.rint(-size / dispersion), np.ceil(mean * size))
             return rng.binomial(trials.astype(np.int64), mean * size / trials) / size
-        if dispersion > 0:
+        if np.any(dispersion > 0):
+            dispersion = np.maximum(dispersion, 1e-100)
             mean = rng.gamma(size / dispersion, mean * dispersion / size)
         return Poisson().sample(mean, 1.0, size, rng)
 
-    def cdf(self, y: Array, mean: Array, dispersion: float, size: Numeric) -> Array:
-        if abs(dispersion) < 1e-10:
+    def cdf(self, y: Array, mean: Array, dispersion: Numeric, size: Numeric) -> Array:
+        if np.all(is_poisson := np.abs(dispersion) < 1e-10):
             return Poisson().cdf(y, mean, 1.0, size)
+        dispersion = np.where(is_poisson, 1e-10, dispersion)
         count, shape, odds = counts(y, size), size / dispersion, dispersion * mean
-        if dispersion > 0:
+        if np.all(dispersion > 0):
             below = special.betainc(shape, count + 1, 1 / (1 + odds))
+            if np.any(is_near := odds < 1e-6):  # 1 + odds would lose their digits
+                below = np.where(
+                    is_near, special.betaincc(count + 1, shape, odds / (1 + odds)), below
+                )
         else:
             below = special.betainc(np.maximum(-shape - count, 1e-300), count + 1, 1 + odds)
         return np.where(count < 0, 0.0, below)
 
     def kernel(
-        self, y: Array, eta: Array, link: Link, dispersion: float, size: Numeric, order: int
+        self, y: Array, eta: Array, link: Link, dispersion: Numeric, size: Numeric, order: int
     ) -> list[Array] | None:
-        if type(link) is not Log or dispersion < _SMALLEST_DIRECT_DISPERSION:
+        if not is_direct(link, dispersion):
             return None
         excess = np.exp(eta)
         excess *= dispersion
         inflation = excess + 1
         total = y + 1 / dispersion
-        value = np.log(inflation)
+        value = np.log1p(excess)
         value *= total
         terms = [np.subtract(y * eta, value, out=value)]
         if order >= 1:
@@ -115,14 +121,14 @@ class NegativeBinomial(Family):
         return scaled(terms[: order + 1], size)
 
     def kernel_slopes(
-        self, y: Array, eta: Array, link: Link, dispersion: float, size: Numeric, order: int
+        self, y: Array, eta: Array, link: Link, dispersion: Numeric, size: Numeric, order: int
     ) -> list[Array] | None:
-        if type(link) is not Log or dispersion < _SMALLEST_DIRECT_DISPERSION:
+        if not is_direct(link, dispersion):
             return None
         mean = np.exp(eta)
         inflation = 1 + dispersion * mean
         damped = mean / inflation
-        terms = [np.log(inflation) * dispersion**-2 - (y + 1 / dispersion) * damped]
+        terms = [np.log1p(dispersion * mean) * dispersion**-2 - (y + 1 / dispersion) * damped]
         if order >= 1:
             damped /= inflation
             terms.append((mean - y) * damped)
@@ -131,18 +137,23 @@ class NegativeBinomial(Family):
         return scaled(terms, size)
 
     def kernel_constant(
-        self, y: Array, link: Link, dispersion: float, size: Numeric
+        self, y: Array, link: Link, dispersion: Numeric, size: Numeric
     ) -> tuple[Array, Array] | None:
         count, shape = y * size, size / dispersion
-        if self.compiled_density(link, dispersion) is None or np.max(size) > 1:
+        if not is_direct(link, dispersion) or np.max(size) > 1:
             return None
         value = special.gammaln(count + shape) - special.gammaln(shape) - special.gammaln(count + 1)
         slope = count - shape * (special.digamma(count + shape) - special.digamma(shape))
         return value + count * np.log(dispersion), slope / dispersion
 
-    def compiled_density(self, link: Link, dispersion: float) -> str | None:
-        is_direct = type(link) is Log and dispersion >= _SMALLEST_DIRECT_DISPERSION
-        return "negative binomial log" if is_direct else None
+    def compiled_density(self, link: Link, dispersion: Numeric) -> str | None:
+        return "negative binomial log" if is_direct(link, dispersion) else None
+
+
+def is_direct(link: Link, dispersion: Numeric) -> bool:
+    """Whether the shortcuts apply."""
+    least = dispersion.min(initial=np.inf) if isinstance(dispersion, np.ndarray) else dispersion
+    return type(link) is Log and bool(least >= _SMALLEST_DIRECT_DISPERSION)
 
 
 def _log_density(count: Array, mean: Numeric, c: Numeric, remainder: Remainder) -> Numeric:

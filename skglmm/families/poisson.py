@@ -35,12 +35,12 @@ class QuasiPoisson(Family):
         return (mean - y - log_ratio) * (2 * size / dispersion)
 
     def sample(
-        self, mean: Array, dispersion: float, size: Numeric, rng: np.random.Generator
+        self, mean: Array, dispersion: Numeric, size: Numeric, rng: np.random.Generator
     ) -> Array:
         return rng.poisson(np.minimum(mean * size / dispersion, 1e18)) * dispersion / size
 
     def kernel(
-        self, y: Array, eta: Array, link: Link, dispersion: float, size: Numeric, order: int
+        self, y: Array, eta: Array, link: Link, dispersion: Numeric, size: Numeric, order: int
     ) -> list[Array] | None:
         if type(link) is not Log:
             return None
@@ -51,7 +51,7 @@ class QuasiPoisson(Family):
         terms = [value] if order == 0 else [value, y + curvature, *[curvature] * (order - 1)]
         return scaled(terms, size / dispersion)
 
-    def compiled_density(self, link: Link, dispersion: float) -> str | None:
+    def compiled_density(self, link: Link, dispersion: Numeric) -> str | None:
         return "poisson log" if type(link) is Log else None
 
 
@@ -71,6 +71,6 @@ class Poisson(QuasiPoisson):
         count, rate = y * size, mean * size
         return special.xlogy(count, rate) - rate - special.gammaln(count + 1)
 
-    def cdf(self, y: Array, mean: Array, dispersion: float, size: Numeric) -> Array:
+    def cdf(self, y: Array, mean: Array, dispersion: Numeric, size: Numeric) -> Array:
         count = counts(y, size)
         return np.where(count < 0, 0.0, special.gammaincc(count + 1, mean * size))

@@ -1,6 +1,6 @@
 """Fits a formula to a table."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -17,8 +17,8 @@ from .matrix import Matrix
 from .probes import learn_domains
 from .r_coding import r_doubts
 from .response import Encoder, read_rows
-from .spec import Spec
-from .terms import ParsedFormula, parse_formula
+from .spec import FixedFormula, Spec
+from .terms import ParsedFormula, parse_beside, parse_formula
 from .tokens import malformed
 from .variables import Variable
 
@@ -33,9 +33,16 @@ def build_design(
     family: Family,
     encode: Encoder | None = None,
     is_penalised: bool = False,
+    beside: Mapping[str, str] | None = None,
 ) -> tuple[Spec, Design, list[Warning]]:
-    """`encode` is a classifier's. A penalised fit keeps the columns that repeat the intercept."""
+    """`encode` is a classifier's. A penalised fit keeps the columns that repeat the intercept.
+
+    `beside` has the formulas of the family's parameters, by name.
+    """
     parsed = parse_formula(formula, table.names)
+    others = {name: parse_beside(parsed, name, text) for name, text in (beside or {}).items()}
+    if family.n_thresholds and () not in parsed.fixed:  # they span a constant whatever is written
+        parsed.fixed.insert(0, ())
     doubts = parsed.doubts
     response = _variables(parsed, parsed.response)
     specials = {name: _variables(parsed, sources) for name, sources in parsed.specials.items()}
@@ -45,10 +52,12 @@ def build_design(
             "GLMMRegressor(family='binomial')."
         )
     rows = read_rows(response, specials, table, y, sample_weight, family, encode, doubts)
-    sources = dict.fromkeys(source for product in parsed.products for source in product)
+    products = [product for own in (parsed, *others.values()) for product in own.products]
+    sources = dict.fromkeys(source for product in products for source in product)
     variables = dict(zip(sources, _variables(parsed, sources), strict=True))
-    _check_size_of_bases(parsed, table)
-    values = {source: own.fit(table, rows.weight, doubts) for source, own in variables.items()}
+    for own in (parsed, *others.values()):
+        _check_size_of_bases(own, table)
+    values = {source: v.fit(table, rows.weight, doubts) for source, v in variables.items()}
     fixed = Matrix.plan(parsed.fixed, variables, table.n_rows, keeps_bases=is_penalised)
     doubts += r_doubts(parsed.fixed, variables)
     groupings, codes, terms = _plan_groupings(parsed, variables, table)
@@ -64,8 +73,13 @@ def build_design(
         column_names=table.names,
         is_named=table.is_named,
         domains={},
+        classes=rows.classes,
     )
-    design = spec.assemble(rows, values, codes, spec.offset(table, doubts))
+    for name, own in others.items():
+        matrix = Matrix.plan(own.fixed, variables, table.n_rows)
+        spec.formulas[name] = FixedFormula(matrix, _variables(own, own.specials["offset"]))
+        doubts += r_doubts(own.fixed, variables)
+    design = spec.assemble(rows, values, codes, table, doubts)
     spec.domains = learn_domains(spec.predictors, table)
     return spec, design, list({str(doubt): doubt for doubt in doubts}.values())
 

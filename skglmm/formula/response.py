@@ -12,10 +12,11 @@ from .._utils.suggest import listing
 from ..exceptions import DataWarning
 from ..families import Family
 from ..tables.column import Column
+from ..tables.order import Positions
 from ..tables.table import Table
 from .variables import Variable
 
-# Turns a classifier's labels, given the rows' weights, into zeros and ones.
+# Turns a classifier's labels, given the rows' weights, into numbers.
 Encoder = Callable[[Column, Numeric], Column]
 
 
@@ -29,6 +30,7 @@ class Rows(NamedTuple):
     y: Array  # per trial
     size: Numeric  # trials times precision
     weight: Numeric
+    classes: list[str]  # the labels of y = 1, 2, … if it is ordered
 
 
 def read_rows(
@@ -53,7 +55,8 @@ def read_rows(
     if not is_addition:
         family.check_rows(observed.trials, observed.precision)
     doubts += _count_doubts(column.label, observed, weight, family)
-    rows = Rows(observed.y, observed.trials * observed.precision, weight)
+    classes = column.classes if isinstance(column, Positions) else []
+    rows = Rows(observed.y, observed.trials * observed.precision, weight, classes)
     if np.all(counted := weight * observed.trials > 0):
         return rows
     # A row of weight zero is no row: it must not add a level or shift a transform.
@@ -62,7 +65,8 @@ def read_rows(
             "Every row has zero trials or zero sample_weight: there is nothing to fit."
         )
     table.keep(kept := np.flatnonzero(counted))
-    return Rows(*(values[kept] if np.ndim(values) else values for values in rows))
+    y, size, weight = (values[kept] if np.ndim(values) else values for values in rows[:3])
+    return Rows(y, size, weight, classes)
 
 
 def read_weights(sample_weight: Any, n_rows: int) -> Numeric:
@@ -162,28 +166,34 @@ def read_response(
             f"trials() and cbind() need a binomial family, not family={family.label!r}. For "
             "exposure, use offset(log(n))."
         )
-    (low, high), needs = family.mean_range, f"family={family.label!r} needs"
     if np.ndim(trials):
         column.require(y >= 0, "is negative", "Successes are counts.")
         column.require(
             y <= trials, "has more successes than trials", "Correct or remove those rows."
         )
         y = y / np.where(trials > 0, trials, 1)
-    elif family.includes_edges:
-        column.require(
-            y >= low, "is negative" if low == 0 else f"is below {low:g}", f"{needs} y ≥ {low:g}."
-        )
-        remedy = (
-            "Add trials(n) to the formula if it counts successes." if family.takes_trials else ""
-        )
+    else:
+        _check_range(column, y, family)
+    return Response(y, trials, read_sizes(specials, table, "weights"))
+
+
+def _check_range(column: Column, y: Array, family: Family) -> None:
+    is_added = (y == 0) if family.without_zeros is not family else False
+    family = family.without_zeros
+    (low, high), needs = family.mean_range, f"family={family.label!r} needs"
+    if family.includes_edges:
+        fault = "is negative" if low == 0 else f"is below {low:g}"
+        column.require((y >= low) | is_added, fault, f"{needs} y ≥ {low:g}.")
+        remedy = "Add trials(n) to the formula if it counts successes." * family.takes_trials
         column.require(y <= high, f"is above {high:g}", f"{needs} y ≤ {high:g}. {remedy}")
     elif np.isfinite([low, high]).any():
         fault = "is not positive" if (low, high) == (0, np.inf) else "is out of range"
         remedy = f"{needs} {low:g} < y < {high:g}."
+        if family.has_likelihood and ((y == 0) > is_added).any():
+            remedy += " To model the zeros as a hurdle, set zero_formula='1'."
         if type(family).__module__ != Family.__module__ and np.isin(y, (low, high)).any():
             remedy += " A family that admits these ends declares includes_edges = True."
-        column.require((y > low) & (y < high), fault, remedy)
-    return Response(y, trials, read_sizes(specials, table, "weights"))
+        column.require((y > low) & (y < high) | is_added, fault, remedy)
 
 
 def _check_is_no_class(column: Column) -> None:
@@ -200,7 +210,7 @@ def _check_is_no_class(column: Column) -> None:
 
 def _count_doubts(label: str, response: Response, weight: Numeric, family: Family) -> list[Warning]:
     """A warning if counts are not whole. Rates and proportions may have theirs in the weights."""
-    if not (family.discrete and family.has_likelihood):
+    if not (family.discrete and family.has_likelihood) or family.n_thresholds:
         return []
     for multiplier in (1.0, response.precision, response.precision * weight):
         counts = response.y * (response.trials * multiplier)

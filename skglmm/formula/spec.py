@@ -1,11 +1,11 @@
 """A formula as fitted to a table. It builds the same columns for any rows."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 from .._utils.base import Array, Numeric
 from ..distributions import Law
-from ..engine.posing.design import Design, Term
+from ..engine.posing.design import Design, FixedPart, Term
 from ..families import Family
 from ..linalg.design import Factor
 from ..tables.column import Column
@@ -14,6 +14,20 @@ from .groupings import Grouping
 from .matrix import Matrix
 from .response import Encoder, Response, Rows, read_response, read_rows, response_column
 from .variables import Values, Variable
+
+
+class FixedFormula(NamedTuple):
+    """The fixed terms and the offsets of one predictor."""
+
+    matrix: Matrix
+    offsets: list[Variable]
+
+    def offset(self, table: Table, doubts: list[Warning] | None = None) -> Numeric:
+        total: Numeric = 0.0
+        for variable in self.offsets:
+            column = variable.column(table, doubts)
+            total = total + Column(f"The offset({variable.source})", column.values).numbers()
+        return total
 
 
 @dataclass
@@ -27,11 +41,29 @@ class Spec:
     column_names: list[str]  # of the table at fit
     is_named: bool
     domains: dict[str, Array]  # see `probes`
+    formulas: dict[str, FixedFormula] = field(default_factory=dict)  # "zero" and "dispersion"
+    classes: list[str] = field(default_factory=list)  # of an ordered response, in that order
+
+    @property
+    def main(self) -> FixedFormula:
+        return FixedFormula(self.fixed, self.specials["offset"])
+
+    @property
+    def fixed_sources(self) -> list[str]:
+        """The variables of the fixed terms of all the formulas."""
+        formulas = self.main, *self.formulas.values()
+        return list(dict.fromkeys(source for own in formulas for source in own.matrix.sources))
+
+    @property
+    def offsets(self) -> list[Variable]:
+        return [
+            variable for own in (self.main, *self.formulas.values()) for variable in own.offsets
+        ]
 
     @property
     def predictors(self) -> list[Variable]:
         """The variables of the terms, the offsets and the weights."""
-        return [*self.variables.values(), *self.specials["offset"], *self.specials["weights"]]
+        return [*self.variables.values(), *self.offsets, *self.specials["weights"]]
 
     @property
     def independent_terms(self) -> list[Term]:
@@ -42,7 +74,7 @@ class Spec:
         return law.for_terms([self.groupings[term.factor].name for term in self.independent_terms])
 
     def values(self, table: Table, unseen_is_error: bool, with_slopes: bool) -> Values:
-        sources = self.variables if with_slopes else self.fixed.sources
+        sources = self.variables if with_slopes else self.fixed_sources
         return {
             source: self.variables[source].transform(table, unseen_is_error) for source in sources
         }
@@ -55,11 +87,16 @@ class Spec:
         ]
 
     def offset(self, table: Table, doubts: list[Warning] | None = None) -> Numeric:
-        total: Numeric = 0.0
-        for variable in self.specials["offset"]:
-            column = variable.column(table, doubts)
-            total = total + Column(f"The offset({variable.source})", column.values).numbers()
-        return total
+        return self.main.offset(table, doubts)
+
+    def parts(
+        self, table: Table, values: Values, doubts: list[Warning] | None = None
+    ) -> dict[str, FixedPart]:
+        """The columns and the offset of each of `formulas`."""
+        return {
+            name: FixedPart(own.matrix.build(self.variables, values), own.offset(table, doubts))
+            for name, own in self.formulas.items()
+        }
 
     def read_response(
         self, table: Table, y: Any, family: Family, encode: Encoder | None = None
@@ -69,7 +106,9 @@ class Spec:
             encode(column, 1.0) if encode else column, self.response, self.specials, table, family
         )
 
-    def assemble(self, rows: Rows, values: Values, codes: list[Array], offset: Numeric) -> Design:
+    def assemble(
+        self, rows: Rows, values: Values, codes: list[Array], table: Table, doubts: list[Warning]
+    ) -> Design:
         factors = [
             Factor(own, grouping.n_levels, self.effect_columns(grouping, values))
             for grouping, own in zip(self.groupings, codes, strict=True)
@@ -78,8 +117,11 @@ class Spec:
             columns=self.fixed.build(self.variables, values),
             factors=factors,
             terms=self.terms,
-            offset=offset,
-            **rows._asdict(),
+            offset=self.offset(table, doubts),
+            formulas=self.parts(table, values, doubts),
+            y=rows.y,
+            size=rows.size,
+            weight=rows.weight,
         )
 
     def design(
@@ -88,7 +130,7 @@ class Spec:
         """The design of the training rows again; a level that is not known is an error."""
         rows = read_rows(self.response, self.specials, table, y, sample_weight, family, encode, [])
         codes = [grouping.locate(table, True) for grouping in self.groupings]
-        return self.assemble(rows, self.values(table, True, True), codes, self.offset(table))
+        return self.assemble(rows, self.values(table, True, True), codes, table, [])
 
     def extended(
         self, table: Table, doubts: list[Warning]

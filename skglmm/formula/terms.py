@@ -53,8 +53,10 @@ class ParsedFormula:
         return [*self.fixed, *(effect for term in self.random for effect in term.effects)]
 
 
-def parse_formula(text: str | None, columns: Sequence[str]) -> ParsedFormula:
-    """`columns` are the table's, which '.' stands for."""
+def parse_formula(
+    text: str | None, columns: Sequence[str], reserved: Iterable[str] = ()
+) -> ParsedFormula:
+    """`columns` are the table's, which '.' stands for unless they are `reserved`."""
     tree, parsed = parse("." if text is None else text), ParsedFormula(columns)
     if sum(node.operators.count("~") + (node[:2] == ("prefix", "~")) for node in tree.walk()) > 1:
         raise malformed("it has more than one '~'.")
@@ -70,7 +72,7 @@ def parse_formula(text: str | None, columns: Sequence[str]) -> ParsedFormula:
     for name in ("trials", "weights"):
         if len(parsed.specials[name]) + (name == "trials" and len(parsed.response) == 2) > 1:
             raise malformed(f"the {name} are given more than once.")
-    taken = parsed.columns_of(parsed.expressions)
+    taken = parsed.columns_of(parsed.expressions).union(reserved)
     others = [name for name in columns if name not in taken]
     parsed.fixed = _Algebra(parsed, others, separate).terms(tree)
     for bar, groups in bars:
@@ -78,6 +80,37 @@ def parse_formula(text: str | None, columns: Sequence[str]) -> ParsedFormula:
             raise malformed(f"the random term with effects '{bar.children[0]}' has none left.")
         parsed.random += [RandomTerm(group, effects, bar.is_chain_of("|")) for group in groups]
     _check_response_is_no_predictor(parsed)
+    return parsed
+
+
+def parse_beside(main: ParsedFormula, name: str, text: str) -> ParsedFormula:
+    """A formula of fixed terms and offsets, whose variables and doubts join those of `main`."""
+    groups = [source for term in main.random for source in term.group]
+    specials = [source for sources in main.specials.values() for source in sources]
+    try:
+        parsed = parse_formula(
+            text, main.columns, main.columns_of(main.response + groups + specials)
+        )
+    except ValueError as error:
+        raise ValueError(f"In {name}_formula: {error}") from None
+    leaks = parsed.columns_of(parsed.expressions) & main.columns_of(main.response[:1])
+    for is_wrong, fault in [
+        (parsed.response, "is a right-hand side, such as '1' or 'x', with no response"),
+        (parsed.random, "takes fixed terms and offsets, and no random term: those go in formula"),
+        (
+            parsed.specials["trials"] or parsed.specials["weights"],
+            "takes no trials() or weights(): those go in formula",
+        ),
+        (
+            not (parsed.fixed or parsed.specials["offset"]),
+            "leaves no term to fit; to do without it, pass None",
+        ),
+        (leaks and len(main.columns_of(main.response[:1])) == 1, "cannot read the response"),
+    ]:
+        if is_wrong:
+            raise ValueError(f"{name}_formula {fault}; got {text!r}.")
+    main.expressions |= parsed.expressions
+    main.doubts += parsed.doubts
     return parsed
 
 

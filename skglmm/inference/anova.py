@@ -6,16 +6,25 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
+from .._utils.arguments import check_choice
 from .._utils.base import Array
+from ..engine.posing.family_segments import RowFormula
+from ..engine.posing.scaling import Scaling
+from ..engine.posing.segments import Coefficients
 from ..model.fitted import Model
 
 
-def anova(model: Model, kind: Any) -> pd.DataFrame:
+def anova(model: Model, kind: Any, formula: str = "mean") -> pd.DataFrame:
     if isinstance(kind, bool) or kind not in (2, 3):
         raise ValueError(f"type must be 2 or 3; got {kind!r}.")
-    spec, rows = model.spec, {}
-    parts, recoding = spec.fixed.parts(spec.variables)
-    terms = list(dict.fromkeys(spec.fixed.terms))
+    spec, layout, rows = model.spec, model.layout, {}
+    check_choice("formula", formula, ("mean", "zero", "dispersion"))
+    if formula != "mean" and formula not in spec.formulas:
+        raise ValueError(f"The model has no {formula}_formula to test.")
+    matrix = spec.formulas.get(formula, spec.main).matrix
+    segment: Coefficients | RowFormula = layout.formulas.get(formula) or layout.coefficients
+    parts, recoding = matrix.parts(spec.variables)
+    terms = list(dict.fromkeys(matrix.terms))
     factors = {source for source, variable in spec.variables.items() if variable.spans_constant}
     # For each part, the terms that would span it on their own.
     holders = {
@@ -23,8 +32,8 @@ def anova(model: Model, kind: Any) -> pd.DataFrame:
         for part in set(parts)
     }
 
-    p = model.layout.n_fixed
-    values, vectors = np.linalg.eigh(model.covariance[:p, :p])
+    span = layout.spans[segment.name]
+    values, vectors = np.linalg.eigh(model.covariance[span, span])
     root = vectors * np.abs(values) ** 0.5
     in_turn = kind == 2 or len(terms) <= 1 + model.scaling.has_intercept
     owners = [holders[part] for part in parts]
@@ -34,17 +43,16 @@ def anova(model: Model, kind: Any) -> pd.DataFrame:
         if kind == 2:
             given = recoding[[by <= containing for by in owners]]
         else:
-            own, given = _estimable(model, own), recoding[:0]
+            own, given = _estimable(segment.scaling, own), recoding[:0]
         label = ":".join(spec.variables[source].name for source in term)
-        rows[label] = _test(model, root, own, given, in_turn)
+        rows[label] = _test(model, segment, root, own, given, in_turn)
     columns = ["statistic", "df", "denominator_df", "p_value"]
     table = pd.DataFrame(rows.values(), list(rows), columns)
     return table if model.small_sample else table.drop(columns="denominator_df")
 
 
-def _estimable(model: Model, contrasts: Array) -> Array:
+def _estimable(scaling: Scaling, contrasts: Array) -> Array:
     """The combinations of these contrasts that the design determines."""
-    scaling = model.scaling
     if not (scaling.aliased.any() and len(contrasts)):
         return contrasts
     centred = contrasts - contrasts[:, :1] * scaling.centres * scaling.has_intercept
@@ -62,18 +70,23 @@ def _independent(contrasts: Array, given: Array) -> Array:
 
 
 def _test(
-    model: Model, root: Array, own: Array, given: Array, in_turn: bool
+    model: Model,
+    segment: Coefficients | RowFormula,
+    root: Array,
+    own: Array,
+    given: Array,
+    in_turn: bool,
 ) -> tuple[float, int, float, float]:
     """Of own @ coefficients = 0, if the `given` contrasts are zero. root root' is Cov β."""
-    kept, p = ~model.scaling.aliased, model.layout.n_fixed
+    kept, theta = ~segment.scaling.aliased, model.parameters[model.layout.spans[segment.name]]
     given = _independent(given * kept, given[:0])
     if not (count := len(own := _independent(own * kept, given))):
         return np.nan, 0, np.nan, np.nan
     contrasts = np.vstack([given, own])
-    slopes = contrasts @ model.layout.jacobian(model.parameters)[: len(kept), :p]
+    slopes = contrasts @ segment.jacobian(theta)
     # Once whitened, the last contrasts are free of the first.
     triangle = np.asarray(np.linalg.qr((slopes @ root).T, mode="r"))
-    distance = np.linalg.solve(triangle.T, contrasts @ model.estimates[: len(kept)])[-count:]
+    distance = np.linalg.solve(triangle.T, contrasts @ segment.values(theta))[-count:]
     statistic = float(distance @ distance)
     if model.small_sample is None:
         return statistic, count, np.inf, special.chdtrc(count, statistic)

@@ -15,7 +15,7 @@ from .._utils.progress import Progress
 from .._utils.threads import numerical_work
 from ..engine import Factor
 from ..engine.posing.block import rows_of
-from ..engine.posing.design import Design
+from ..engine.posing.design import Design, FixedPart
 from ..exceptions import ConvergenceWarning
 from ..formula.spec import Spec
 from ..model.fitting import Prepared, pose
@@ -80,8 +80,8 @@ def _simulated(
     if not np.ndim(design.weight):
         y = simulator.draw(1, rng)[0]
         return [replace(own, y=y) for own in designs]
-    size, repeats = np.broadcast_to(design.size, design.y.shape), design.weight.astype(np.int64)
-    drawn = draw_repeats(simulator.model, simulator.means(1, rng)[0], size, repeats, rng)
+    repeats = design.weight.astype(np.int64)
+    drawn = draw_repeats(simulator.responses, simulator.means(1, rng)[0], repeats, rng)
     return [_repeated(own, *drawn) for own in designs]
 
 
@@ -97,6 +97,10 @@ def _repeated(design: Design, rows: Array, y: Array, weight: Array) -> Design:
         size=rows_of(design.size, rows),
         weight=weight if (weight != 1).any() else 1.0,
         offset=rows_of(design.offset, rows),
+        formulas={
+            name: FixedPart([rows_of(column, rows) for column in columns], rows_of(offset, rows))
+            for name, (columns, offset) in design.formulas.items()
+        },
     )
 
 

@@ -21,6 +21,7 @@ from ..model.draws import draw_predictor
 from ..model.fitted import Model
 from ..model.prediction import Prediction
 from ..model.reader import Reader
+from ..model.responses import Responses
 from .intervals import require_distribution
 
 _CHUNK_CELLS = 2**20
@@ -31,9 +32,9 @@ class DrawnRows(NamedTuple):
     """Observed rows, with their linear predictor under one draw of the effects."""
 
     model: Model
+    responses: Responses
     y: Array
     eta: Array
-    size: Array
     is_empty: Array  # of trials
 
     @classmethod
@@ -46,33 +47,36 @@ class DrawnRows(NamedTuple):
         eta = draw_predictor(prediction, observed.y, size, weight * (observed.trials > 0), rng)
         return cls(
             prediction.model,
+            prediction.responses,
             observed.y,
             eta,
-            size,
             np.broadcast_to(observed.trials == 0, eta.shape),
+        )
+
+    def take(self, rows: Array) -> "DrawnRows":
+        return DrawnRows(
+            self.model, self.responses.take(rows), self.y[rows], self.eta[rows], self.is_empty[rows]
         )
 
     @property
     def mean(self) -> Array:
+        """The linked one."""
         return self.model.inside_range(self.model.link.inverse(self.eta))
 
     def replicates(self, count: int, rng: np.random.Generator) -> Iterator[Array]:
         """New responses by (replicate, row), a few at a time."""
-        model, mean, height = self.model, self.mean, max(1, _CHUNK_CELLS // len(self.y))
+        mean, height = self.mean, max(1, _CHUNK_CELLS // len(self.y))
         for start in range(0, count, height):
             means = np.tile(mean, (min(height, count - start), 1))
-            yield model.family.sample(means, model.dispersion, self.size, rng)
+            yield self.responses.sample(means, rng)
 
     def uniform(self, rng: np.random.Generator) -> Array:
         """Where each y lies in its law; for a count, anywhere within its step."""
-        family, y = self.model.family, self.y
-        if family.defines("cdf"):
-            above = family.cdf(y, self.mean, self.model.dispersion, self.size)
-            below = (
-                family.cdf(y - 1 / self.size, self.mean, self.model.dispersion, self.size)
-                if family.discrete
-                else above
-            )
+        responses, y = self.responses, self.y
+        if responses.family.defines("cdf"):
+            below = above = responses.cdf(y, self.mean)
+            if responses.has_steps:
+                below = np.nan_to_num(responses.cdf(responses.just_below(y), self.mean))
         else:
             counts, slack = np.zeros((2, len(y))), 1e-9 * np.abs(y)
             for draws in self.replicates(_RANKED_DRAWS, rng):
@@ -111,7 +115,7 @@ def check_fit(
     DataFrame
         The ``observed`` statistic, its ``expected`` value and the ``p_value``, for "uniformity"
         (Kolmogorov's distance of the simulated residuals), "dispersion" (the mean squared Pearson
-        residual) and, for counts, "zeros" (how many there are).
+        residual) and, where they can occur, "zeros" (how many there are).
 
     Examples
     --------
@@ -134,10 +138,10 @@ def check_fit(
                 "Each repeat of a row is simulated, so sample_weight must hold whole numbers, with "
                 f"a sum from 1 to {limits.SIMULATED_ROWS:,}."
             )
-        fitted, *parts = DrawnRows.of(prediction, observed, weight, rng)
-        rows = DrawnRows(fitted, *(np.repeat(part, repeats.astype(np.intp)) for part in parts))
-        family, mean = fitted.family, rows.mean
-        variance = family.variance(mean, fitted.dispersion, rows.size)
+        rows = DrawnRows.of(prediction, observed, weight, rng)
+        rows = rows.take(np.repeat(np.arange(len(repeats)), repeats.astype(np.intp)))
+        family, mean = rows.model.family, rows.responses.mean(rows.mean)
+        variance = rows.responses.variance(rows.mean)
 
         def statistics(y: Array) -> Array:
             return np.column_stack([((y - mean) ** 2 / variance).mean(1), (y == 0).sum(1)])
@@ -151,5 +155,7 @@ def check_fit(
         (uniformity.statistic, stats.kstwo.median(len(mean)), uniformity.pvalue),
         *zip(seen, drawn.mean(0), p_values, strict=True),
     ]
-    names = ["uniformity", "dispersion", "zeros"][: 2 + family.discrete]
+    names = ["uniformity", "dispersion", "zeros"][
+        : 2 + (family.has_zeros or (family.discrete and family.is_simple))
+    ]
     return pd.DataFrame(table[: len(names)], names, ["observed", "expected", "p_value"])

@@ -1,7 +1,7 @@
 """Information criteria and likelihood-ratio tests."""
 
 import warnings
-from itertools import pairwise
+from itertools import pairwise, permutations
 from typing import Any
 
 import numpy as np
@@ -33,9 +33,10 @@ def compare(
     """Compare fits of the same data.
 
     Rows are sorted by the number of parameters, and each is tested against the row above if
-    that model is nested in it. When the larger adds one variance (with its covariances) or an
-    over-dispersion, the null lies on a boundary, and the p-value is from an equal mixture of
-    χ² laws with ``df - 1`` and ``df`` degrees of freedom. For more it is conservative.
+    that model is nested in it. When the larger adds one variance (with its covariances), an
+    over-dispersion, a zero probability or heavy tails, the null lies on a boundary, and the p-value
+    is from an equal mixture of χ² laws with ``df - 1`` and ``df`` degrees of freedom. For more it
+    is conservative.
 
     Parameters
     ----------
@@ -144,6 +145,14 @@ def _check(fits: list[Model]) -> None:
                 f"Of models 0 and {index}, one has probabilities of counts and the other "
                 "densities; they do not compare."
             )
+        if any(
+            a.has_zeros and b.response_range[0] < 0 and not b.has_zeros
+            for a, b in permutations((fit.family, first.family))
+        ):
+            raise ValueError(
+                f"Of models 0 and {index}, one gives a zero a probability and the other a density; "
+                "they do not compare. Give both a zero_formula."
+            )
         if fit.settings.reml != first.settings.reml:
             raise ValueError(
                 "REML and maximum-likelihood fits do not compare. Refit with the same reml."
@@ -186,12 +195,25 @@ def _test(small: Model, large: Model) -> tuple[float, float, float]:
         )
     statistic = 2 * gain if gain > 5e-8 else 0.0  # the same fit, but for rounding
     on_boundary = sum(t.size for t in large.layout.terms) - sum(t.size for t in small.layout.terms)
-    for parameter, _ in large.layout.family_parameters:
-        on_boundary += parameter.name not in small.layout.spans and parameter.lowest == 0
+    on_boundary += _added_on_boundary(small, large)
     p_value = special.chdtrc(df, statistic)
     if on_boundary == 1:
         p_value = (p_value + (special.chdtrc(df - 1, statistic) if df > 1 else statistic == 0)) / 2
     return statistic, df, float(p_value)
+
+
+def _added_on_boundary(small: Model, large: Model) -> int:
+    """The larger's parameters of the family that the smaller holds on the edge of their range."""
+    count, family = 0, small.family.without_zeros
+    simplest = {own.name: own.simplest for own in large.family.further_parameters}
+    for segment, _ in large.layout.family_segments:
+        if segment.name in small.layout.spans:
+            continue
+        if segment.name in simplest:
+            count += getattr(family, segment.name, simplest[segment.name]) == simplest[segment.name]
+        elif getattr(segment, "lowest", None) == 0:
+            count += segment.size
+    return count
 
 
 def _share_reaching(statistic: float, refits: list[list[Refit]]) -> tuple[float, int]:

@@ -38,7 +38,7 @@ def confint(
     random_state: Any = None,
     verbose: int = 0,
 ) -> pd.DataFrame:
-    """Confidence intervals for fixed effects, variance components and the dispersion.
+    """Confidence intervals for fixed effects, variance components and the family's parameters.
 
     Parameters
     ----------
@@ -57,8 +57,8 @@ def confint(
         ``"cor(Intercept, days | subject)"`` and ``"sd(residual)"``. A correlation's Wald interval
         is symmetric in Fisher's z, and it has no profile.
     parameters : str or list of str, optional
-        Names such as ``"days"``, ``"var(Intercept | subject)"`` or ``"dispersion"``.
-        All by default.
+        Names such as ``"days"``, ``"var(Intercept | subject)"``, ``"dispersion"``, ``"df"``,
+        ``"zero~Intercept"`` or ``"1|2"``. All by default.
     n_bootstrap : int, default=500
     n_jobs : int, optional
         Workers for the bootstrap, through joblib; they do not change the result.
@@ -87,7 +87,7 @@ def confint(
     check_choice("scale", scale, ("variance", "sd"))
     spreads = Spreads(fitted) if scale == "sd" else None
     names = spreads.names if spreads else fitted.names
-    indices = _indices(names, parameters)
+    indices = _indices(names, fitted.shown, parameters)
     if method == "wald":
         bounds = wald_bounds(fitted, level)
         bounds = spreads.from_bounds(bounds, level) if spreads else bounds
@@ -104,9 +104,13 @@ def confint(
     if method == "bootstrap":
         refits = bootstrap([training], n_bootstrap, n_jobs, generator(random_state), verbose)
         estimates = np.array([refit.estimates for (refit,) in refits])
-        estimates[:, np.flatnonzero(fitted.scaling.aliased)] = np.nan
+        estimates[:, fitted.is_aliased] = np.nan
         estimates = pd.DataFrame(spreads.of(estimates) if spreads else estimates)
-        bounds = estimates.quantile([(1 - level) / 2, (1 + level) / 2]).to_numpy().T
+        # Infinite estimates cannot be interpolated.
+        bounds = (
+            estimates.clip(upper=1e300).quantile([(1 - level) / 2, (1 + level) / 2]).to_numpy().T
+        )
+        bounds = np.where(bounds > 1e200, np.inf, bounds)
         attributes = {"n_failed": n_bootstrap - len(refits)}
     frame = pd.DataFrame(bounds[indices], [names[i] for i in indices], ["lower", "upper"])
     frame.attrs.update(attributes)
@@ -164,11 +168,11 @@ def profile(
     check_level(level)
     with numerical_work():
         profiler = Profiler(training_data(model, X, y, sample_weight))
-        indices = _indices(fitted.names, parameters)
+        indices = _indices(fitted.names, fitted.shown, parameters)
         sides = _sides(profiler, indices, special.ndtri((1 + level) / 2), verbose)
     for index, (below, above) in zip(indices, sides, strict=True):
-        rows += [(fitted.names[index], node.value, -node.zeta) for node in below.nodes[:0:-1]]
-        rows += [(fitted.names[index], node.value, node.zeta) for node in above.nodes]
+        rows += [(fitted.names[index], below.shown(n.value), -n.zeta) for n in below.nodes[:0:-1]]
+        rows += [(fitted.names[index], above.shown(n.value), n.zeta) for n in above.nodes]
     return pd.DataFrame(rows, columns=["parameter", "value", "zeta"])
 
 
@@ -182,14 +186,14 @@ def _sides(profiler: Profiler, indices: list[int], z: float, verbose: int) -> li
     return sides
 
 
-def _indices(names: list[str], parameters: str | Sequence[str] | None) -> list[int]:
+def _indices(names: list[str], shown: slice, parameters: str | Sequence[str] | None) -> list[int]:
     if parameters is None:
-        return list(range(len(names)))
+        return list(range(len(names)))[shown]
     wanted = [parameters] if isinstance(parameters, str) else list(parameters)
     for name in wanted:
-        if name not in names:
-            raise ValueError(f"Unknown parameter {name!r}. {nearest(str(name), names)}")
-    return [names.index(name) for name in wanted]
+        if name not in names[shown]:
+            raise ValueError(f"Unknown parameter {name!r}. {nearest(str(name), names[shown])}")
+    return [names.index(name, shown.start) for name in wanted]
 
 
 def wald_bounds(model: Model, level: float) -> Array:

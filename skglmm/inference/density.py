@@ -16,6 +16,7 @@ from .intervals import require_distribution
 
 _CHUNK_ROWS = 1024
 _COARSE, _FINE = 25, 161  # the points that locate an integrand, and those that sum it
+_FINEST = 4000
 _NEGLIGIBLE = 30.0  # how far below its top a log integrand ends
 _MOST_ZOOMS = 40
 _OUTER_POINTS = 400  # for all the terms but the widest, if they are not normal
@@ -27,11 +28,11 @@ Given = Callable[[Array, Array], Array]
 def log_density(prediction: Prediction, observed: Response) -> Array:
     model, y = prediction.model, observed.y
     require_distribution(model, "A log density")
-    size = np.broadcast_to(prediction.size, y.shape)
+    responses = prediction.responses
 
     def given(rows: Array, shift: Array) -> Array:
         mean = model.inside_range(model.link.inverse(prediction.eta[rows, None] + shift))
-        values = model.family.log_density(y[rows, None], mean, model.dispersion, size[rows, None])
+        values = responses.take(np.s_[rows, None]).log_density(y[rows, None], mean)
         return np.where(np.isnan(values), -np.inf, values)
 
     values = given(np.arange(len(y)), np.zeros(1))[:, 0]
@@ -90,6 +91,11 @@ def _log_expectation(function: Callable[[Array], Array], n_rows: int) -> Array:
         high = z[rows, last] + np.where(counts[:, -1], 3 * width, step)
         if ((high - low > width / 2) & ~counts[:, 0] & ~counts[:, -1]).all():
             break
-    z = np.linspace(low, high, _FINE, axis=1)
-    total = special.logsumexp(function(z) - z * z / 2, axis=1)
-    return total + np.log((high - low) / (_FINE - 1)) - LOG_2PI / 2
+    count = _FINE
+    while True:  # heavy tails keep the grid wide about a narrow peak
+        z = np.linspace(low, high, count, axis=1)
+        logs = function(z) - z * z / 2
+        total, half = (special.logsumexp(logs[:, ::stride], axis=1) for stride in (1, 2))
+        if count > _FINEST or not (np.abs(total - half - np.log(2)) > 1e-3).any():
+            return total + np.log((high - low) / (count - 1)) - LOG_2PI / 2
+        count = 3 * count - 2

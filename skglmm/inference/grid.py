@@ -13,7 +13,7 @@ from .._utils import limits
 from .._utils.base import Array
 from .._utils.suggest import listing, nearest
 from ..formula.matrix import Matrix
-from ..formula.spec import Spec
+from ..formula.spec import FixedFormula, Spec
 from ..tables.column import Column
 from ..tables.levels import Levels
 from ..tables.table import Table
@@ -30,7 +30,7 @@ class Grid:
 
     @classmethod
     def of(cls, spec: Spec, table: Table, weight: Array, by: Any, at: Any) -> "Grid":
-        variables = [*map(spec.variables.get, spec.fixed.sources), *spec.specials["offset"]]
+        variables = [*map(spec.variables.get, spec.fixed_sources), *spec.offsets]
         columns = list(dict.fromkeys(name for v in variables if v for name in v.column_names))
         if not (at is None or isinstance(at, Mapping)):
             raise ValueError(f"at must be a dict of values by column, or None; got {at!r}.")
@@ -73,13 +73,13 @@ class Grid:
         for places in product(*map(range, self.shape(self.chosen))):
             yield {n: self.values[n][[at]] for n, at in zip(self.chosen, places, strict=True)}
 
-    def averaged(self) -> tuple[Array, Array]:
+    def averaged(self, formula: FixedFormula) -> tuple[Array, Array]:
         """For each cell of `by`, the mean design row and offset over the other columns' values.
 
         A piece of the design needs a grid over its own columns alone, so many factors cost little.
         """
         spec, blocks = self.spec, [np.empty((0, len(self.index)))]
-        for piece in spec.fixed.pieces:
+        for piece in formula.matrix.pieces:
             variables = {source: spec.variables[source] for source, _ in piece}
             width = prod(len(variables[source].names(reduced)) for source, reduced in piece)
             names, table = self._table(
@@ -88,8 +88,8 @@ class Grid:
             values = {source: v.transform(table, True) for source, v in variables.items()}
             columns = Matrix([piece], [], []).build(variables, values)
             blocks.append(self._by_cell(names, [1.0 if c is None else c for c in columns]))
-        names, table = self._table([n for v in spec.specials["offset"] for n in v.column_names], 1)
-        return np.vstack(blocks).T, self._by_cell(names, [spec.offset(table)])[0]
+        names, table = self._table([n for v in formula.offsets for n in v.column_names], 1)
+        return np.vstack(blocks).T, self._by_cell(names, [formula.offset(table)])[0]
 
     def _table(self, names: list[str], width: int) -> tuple[list[str], Table]:
         """Every combination of these columns, and their order in it: those of `by` first."""
@@ -110,7 +110,7 @@ def column_named(spec: Spec, name: Any, columns: Sequence[str]) -> str:
     """A column of the fixed terms, named as in X or as in the formula."""
     if name in columns:
         return str(name)
-    if name in spec.fixed.sources and len(own := spec.variables[name].column_names) == 1:
+    if name in spec.fixed_sources and len(own := spec.variables[name].column_names) == 1:
         return own[0]
     is_group = any(name in key.column_names for g in spec.groupings for key in g.keys)
     hint = "For groups, see random_effects_." if is_group else nearest(str(name), columns)
@@ -134,7 +134,7 @@ def _typical(spec: Spec, table: Table, name: str, weight: Array, is_asked: bool)
     """A number's mean. One that only makes a factor, as in cut(), gets a value in each level."""
     numbers = table[name].numbers()
     readers = [
-        v for v in map(spec.variables.get, spec.fixed.sources) if v and name in v.column_names
+        v for v in map(spec.variables.get, spec.fixed_sources) if v and name in v.column_names
     ]
     if len(readers) == 1 and readers[0].levels is not None and len(readers[0].column_names) == 1:
         codes = readers[0].transform(table, True)

@@ -4,9 +4,11 @@ import numpy as np
 from scipy import special
 
 from .._utils.arguments import check_choice, check_level
-from .._utils.base import Array
+from .._utils.base import Array, Numeric
 from .._utils.threads import parallel_map
 from ..calculus.special import t_quantile
+from ..calculus.taylor import derivatives
+from ..links import Link
 from ..model.fitted import Model
 from ..model.prediction import Prediction
 from .degrees import prediction_degrees
@@ -34,16 +36,14 @@ def predict_interval(prediction: Prediction, level: float, kind: str) -> Array:
     model, upper = prediction.model, (1 + level) / 2
     z = special.ndtri(upper) * np.array([-1, 1])
     if model.family.is_linear(model.link) and prediction.is_normal:
-        noise = (
-            model.family.variance(prediction.eta, model.dispersion, prediction.size)
-            if kind == "observation"
-            else 0.0
-        )
+        noise = prediction.responses.variance(prediction.eta) if kind == "observation" else 0.0
         spread = np.sqrt(prediction.eta_std() ** 2 + noise)
         margin = t_quantile(prediction_degrees(prediction, noise), upper) * spread
         bounds = prediction.eta[:, None] + np.outer(margin, [-1, 1])
     elif kind == "mean":
         bounds = mean_bounds(model, prediction.eta, prediction.eta_quantiles(z))
+        if not prediction.is_linked:
+            bounds = _response_bounds(prediction, bounds, z[1])
     else:
         require_distribution(model, "An observation interval", "cdf")
         bounds = _observation_bounds(prediction, z)
@@ -65,6 +65,46 @@ def mean_bounds(model: Model, centre: Array, eta: Array) -> Array:
         ends = np.column_stack([far, np.broadcast_to(at_zero, len(eta))])
         bounds[spans_zero] = np.column_stack([ends.min(1), ends.max(1)])[spans_zero]
     return bounds
+
+
+def _response_bounds(prediction: Prediction, linked: Array, score: float) -> Array:
+    """From the linked mean's interval, with the error of the family's parameters added.
+
+    That is done on a scale without edges, so that the bounds stay in range.
+    """
+    model, responses = prediction.model, prediction.mean_responses.take(np.s_[:, None])
+    scale, mean = EdgeFree(*model.family.response_range), prediction.integrated_mean()[0]
+    linked = np.column_stack([prediction.inverse(prediction.eta), linked])
+    centre, *ends = scale.link(responses.mean(model.inside_range(linked))).T
+    rate = 1 / derivatives(scale.inverse, scale.link(mean), 1)[1]
+    added, own = (
+        prediction.family_variance() * rate**2,
+        (prediction.mean_slope() * prediction.eta_std() * rate) ** 2,
+    )
+    widths = np.abs(ends - centre)
+    narrowed = widths * np.sqrt(np.nan_to_num(1 + added / own, nan=1.0).clip(0, 1))
+    widths = np.where(added > 0, np.sqrt(widths**2 + score**2 * added), narrowed)
+    return scale.inverse(centre + widths * [[-1], [1]]).T
+
+
+class EdgeFree(Link):
+    """The logit of a share of the range if that is bounded, the logarithm if it has one end."""
+
+    def __init__(self, low: float, high: float) -> None:
+        self.low, self.high = low, high
+
+    def link(self, mean: Numeric) -> Numeric:
+        if np.isinf(self.low):
+            return mean
+        below = np.log(np.maximum(mean - self.low, 1e-300))
+        return below if np.isinf(self.high) else below - np.log(np.maximum(self.high - mean, 1e-16))
+
+    def inverse(self, eta: Numeric) -> Numeric:
+        if np.isinf(self.low):
+            return eta
+        return self.low + (
+            np.exp(eta) if np.isinf(self.high) else (self.high - self.low) * special.expit(eta)
+        )
 
 
 def _observation_bounds(prediction: Prediction, scores: Array) -> Array:

@@ -9,20 +9,23 @@ import pandas as pd
 
 from .._utils import limits
 from .._utils.arguments import check_choice, check_level
-from .._utils.base import Array
+from .._utils.base import Array, Numeric
 from .._utils.suggest import label_of, listing
 from .._utils.threads import numerical_work
 from ..calculus.taylor import derivatives
+from ..engine.posing.design import FixedPart
 from ..engine.posing.layout import Layout
 from ..engine.posing.scaling import standardize_fixed
 from ..exceptions import IdentifiabilityWarning
 from ..formula.response import read_weights
+from ..links import Link
 from ..model.fitted import Model
 from ..model.prediction import Prediction
 from ..model.reader import Reader
+from ..model.responses import Responses
 from ..tables.table import Table
 from .grid import Grid
-from .intervals import mean_bounds
+from .intervals import EdgeFree, mean_bounds
 from .multiplicity import adjusted, critical
 
 
@@ -93,7 +96,8 @@ def marginal_means(
         level in turn, and averages the response with the effects integrated out.
     kind : {"response", "link"}, default="response"
         The scale of the result; under ``trials()`` a response is per trial. Intervals are
-        symmetric on the link scale.
+        symmetric on the link scale. The response's mean counts extra zeros, and for ordered classes
+        it is their mean position; "link" is the main formula's predictor alone.
     level : float, default=0.95
     sample_weight : array-like, optional
         Frequency weights of the rows of X.
@@ -113,14 +117,16 @@ def marginal_means(
     >>> marginal_means(model, oats, "variety")["estimate"].round(1).tolist()
     [104.5, 109.8, 97.6]
     """
-    fitted, index, means = _means(model, X, by, at, average, kind, level, sample_weight)
+    fitted, index, means, link = _means(model, X, by, at, average, kind, level, sample_weight)
     table = means.table(fitted, index)
     eta, margin = table["estimate"].to_numpy(), critical(level, table["df"].to_numpy())
     bounds = eta[:, None] + np.outer(margin * table["std_error"], [-1, 1])
     if kind == "response":
         with np.errstate(all="ignore"):
-            mean, slope = derivatives(fitted.link.inverse, eta, 1)
-            bounds = mean_bounds(fitted, eta, bounds)
+            mean, slope = derivatives(link.inverse, eta, 1)
+            bounds = (
+                mean_bounds(fitted, eta, bounds) if link is fitted.link else link.inverse(bounds)
+            )
         table["estimate"], table["std_error"] = mean, table["std_error"] * np.abs(slope)
     table[["conf_low", "conf_high"]] = bounds
     return table
@@ -165,15 +171,19 @@ def pairwise(
     {'Deprived / Satiated': 2.01}
     """
     check_choice("adjust", adjust, ("tukey", "bonferroni", "holm", None))
-    fitted, index, means = _means(model, X, by, at, average, kind, level, sample_weight)
+    fitted = Reader.of(model).model
+    # Ordered classes have odds ratios, which their mean position does not show.
+    scale = "link" if fitted.spec.classes and fitted.ratio_name and average == "grid" else kind
+    check_choice("kind", kind, ("response", "link"))
+    fitted, index, means, link = _means(model, X, by, at, average, scale, level, sample_weight)
     if not 2 <= len(index) <= limits.COMPARED_MEANS:
         raise ValueError(
             f"pairwise compares from 2 to {limits.COMPARED_MEANS} means, but by={by!r} gives "
             f"{len(index)}. Choose its values with at=."
         )
-    ratio = fitted.ratio_name if kind == "response" else None
+    ratio = fitted.ratio_name if kind == "response" and link is fitted.link else None
     if kind == "response" and not ratio:
-        means = means.mapped(*derivatives(fitted.link.inverse, means.values, 1))
+        means = means.mapped(*derivatives(link.inverse, means.values, 1))
     first, second = np.triu_indices(len(index), 1)
     names = [label_of(own) for own in index]
     labels = [
@@ -197,8 +207,8 @@ def pairwise(
 
 def _means(
     estimator: Any, X: Any, by: Any, at: Any, average: str, kind: str, level: float, weights: Any
-) -> tuple[Model, pd.Index, _Estimates]:
-    """On the link scale."""
+) -> tuple[Model, pd.Index, _Estimates, Link]:
+    """On the scale of the link that comes last; for the kind "link", of the linked mean."""
     check_choice("average", average, ("grid", "rows"))
     check_choice("kind", kind, ("response", "link"))
     check_level(level)
@@ -208,13 +218,44 @@ def _means(
     with numerical_work():
         model = _with_dependencies(model, table, weight)
         grid = Grid.of(model.spec, table, weight, by, at)
+        is_linked = kind == "link" or not model.family.defines("response_mean")
+        is_within = is_linked or not model.spec.classes
+        link = model.link if is_within else EdgeFree(*model.family.response_range)
         if average == "rows":
-            return model, grid.index, _over_rows(model, table, weight / weight.sum(), grid)
-        columns, offset = grid.averaged()
+            means = _over_rows(model, table, weight / weight.sum(), grid, is_linked)
+        else:
+            means = _on_grid(model, grid, is_linked)
+        if average == "rows" or not is_linked:
+            eta = link.link(model.inside_range(means.values))
+            means = means.mapped(eta, 1 / derivatives(link.inverse, eta, 1)[1])
+    if is_linked:
+        origin = model.link_origin
+        means = _Estimates(
+            means.values - origin @ model.centred_coefficients, means.columns - origin, means.others
+        )
+    return model, grid.index, means, link
+
+
+def _on_grid(model: Model, grid: Grid, is_linked: bool) -> _Estimates:
+    """The mean predictor; or unless `is_linked`, the mean response at each formula's."""
+    layout, (columns, offset) = model.layout, grid.averaged(model.spec.main)
     columns = columns - model.scaling.centres
-    others = np.zeros((len(columns), model.layout.size - model.layout.n_fixed))
-    values = columns @ model.centred_coefficients + offset
-    return model, grid.index, _Estimates(values, columns, others)
+    eta = columns @ model.centred_coefficients + offset
+    others = np.zeros((len(columns), layout.size - layout.n_fixed))
+    if is_linked:
+        return _Estimates(eta, columns, others)
+    averages = {name: grid.averaged(own) for name, own in model.spec.formulas.items()}
+    parts = {name: FixedPart(list(x.T), own) for name, (x, own) in averages.items()}
+    formulas, x = model.standardised_formulas(parts, len(eta)), model.parameters
+
+    def mean(x: Array, eta: Numeric) -> Numeric:
+        responses = Responses.of(replace(model, parameters=x), formulas, 1.0)
+        return responses.mean(model.link.inverse(eta))
+
+    for line, step in zip(others.T, np.diag(1e-4 * layout.sizes(x))[layout.n_fixed :], strict=True):
+        line[:] = (mean(x + step, eta) - mean(x - step, eta)) / (2 * step.sum())
+    values, slopes = derivatives(lambda at: mean(x, at), eta, 1)
+    return _Estimates(values, columns * slopes[:, None], others)
 
 
 def _with_dependencies(model: Model, table: Table, weight: Array) -> Model:
@@ -232,30 +273,23 @@ def _with_dependencies(model: Model, table: Table, weight: Array) -> Model:
     return replace(model, layout=Layout([fixed, *model.layout.segments[1:]]))
 
 
-def _over_rows(model: Model, table: Table, shares: Array, grid: Grid) -> _Estimates:
-    layout, x, found = model.layout, model.parameters, []
-    steps = np.diag(1e-4 * layout.sizes(x))[layout.n_fixed :]
-    moved = [[replace(model, parameters=x + side * step) for side in (1, -1)] for step in steps]
+def _over_rows(
+    model: Model, table: Table, shares: Array, grid: Grid, is_linked: bool
+) -> _Estimates:
+    """The mean response, or the mean of what the link gives."""
+    found = []
     for point in grid.points():
         for name, value in point.items():
             table.replace(name, np.repeat(value, table.n_rows))
         prediction = Prediction(model, table, "marginal", "marginal")
+        prediction.is_linked |= is_linked
         mean, slopes = shares @ prediction.mean(), shares * prediction.mean_slope()
-        others = [
-            shares
-            @ (
-                prediction.under(above).integrated_mean()[0]
-                - prediction.under(below).integrated_mean()[0]
-            )
-            for above, below in moved
-        ]
-        found.append((mean, prediction.centred_columns() @ slopes, others / (2 * steps.sum(1))))
+        others = prediction.mean_slopes(model.layout.n_fixed) @ shares
+        found.append((mean, prediction.centred_columns() @ slopes, others))
     count = len(grid.index)
-    means = _Estimates(
+    return _Estimates(
         *(
             np.reshape(own, (count, len(own) // count, *np.shape(own[0]))).mean(1)
             for own in zip(*found, strict=True)
         )
     )
-    eta = model.link.link(model.inside_range(means.values))
-    return means.mapped(eta, 1 / derivatives(model.link.inverse, eta, 1)[1])

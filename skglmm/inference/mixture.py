@@ -9,6 +9,7 @@ from .._utils.base import Array
 from ..calculus.taylor import derivatives
 from ..model.fitted import Model
 from ..model.prediction import Prediction
+from ..model.responses import Responses
 
 SCORES = np.linspace(-5.0, 5.0, 401)
 # Where the distribution function turns over this many normal scores, this many nodes do.
@@ -26,28 +27,30 @@ class Mixture:
     centre: Array
     spread: Array
     table: Array | None  # its values at SCORES, unless it is centre + spread * score
-    size: Array
+    responses: Responses
 
     @classmethod
     def of(cls, prediction: Prediction) -> "Mixture":
-        size = np.broadcast_to(prediction.size, prediction.eta.shape)
+        responses = prediction.responses
         if prediction.is_normal:
-            return cls(prediction.model, prediction.eta, prediction.eta_std(), None, size)
+            return cls(prediction.model, prediction.eta, prediction.eta_std(), None, responses)
         table = prediction.eta_quantiles(SCORES)
         below, centre, above = table[:, np.searchsorted(SCORES, [-1.01, -0.01, 0.99])].T
-        return cls(prediction.model, centre, (above - below) / 2, table, size)
+        return cls(prediction.model, centre, (above - below) / 2, table, responses)
 
     def take(self, rows: Array | slice) -> "Mixture":
         table = None if self.table is None else self.table[rows]
-        centre, spread, size = self.centre[rows], self.spread[rows], self.size[rows]
-        return replace(self, centre=centre, spread=spread, table=table, size=size)
+        centre, spread, responses = self.centre[rows], self.spread[rows], self.responses.take(rows)
+        return replace(self, centre=centre, spread=spread, table=table, responses=responses)
 
     def _means(self, scores: Array) -> Array:
-        """At scores by (row, node), or by node alone."""
+        """The linked means at scores by (row, node), or by node alone."""
         if self.table is None:
             eta = self.centre[:, None] + self.spread[:, None] * scores
         else:
-            place = np.interp(scores, SCORES, np.arange(len(SCORES))) * np.ones((len(self.size), 1))
+            place = np.interp(scores, SCORES, np.arange(len(SCORES))) * np.ones(
+                (len(self.centre), 1)
+            )
             left = np.minimum(place.astype(np.intp), len(SCORES) - 2)
             low, high = (np.take_along_axis(self.table, left + i, 1) for i in (0, 1))
             eta = low + (place - left) * (high - low)
@@ -58,14 +61,20 @@ class Mixture:
 
     def _turn(self, y: Array) -> tuple[Array, Array]:
         """The score whose mean is y, and the scores that one standard deviation of y spans."""
-        family, link = self.model.family, self.model.link
+        responses, link = self.responses, self.model.link
+        family = responses.family.without_zeros
         low = max(family.mean_range[0], link.mean_range[0])
         high = min(family.mean_range[1], link.mean_range[1])
-        margin = 0.5 / (self.size + 1) if family.discrete else 1e-12 * (np.abs(y) + 1e-100)
+        margin = 0.5 / (responses.size + 1) if family.discrete else 1e-12 * (np.abs(y) + 1e-100)
         mean = np.clip(y, low + margin, high - margin)
+        if not family.is_simple and family.discrete:
+            mean = family.typical_mean(mean + 0.5 / responses.size, responses.size)
+        elif family.has_zeros and not family.discrete:  # their probability has no sharp turn
+            mean = np.where(y > 0, mean, self._means(np.zeros(1))[:, 0])
         eta = link.link(mean)
-        noise = np.sqrt(family.variance(mean, self.model.dispersion, self.size))
-        noise = noise / np.abs(derivatives(link.inverse, eta, 1)[1])
+        noise = np.sqrt(responses.core_variance(mean)) / np.abs(
+            derivatives(link.inverse, eta, 1)[1]
+        )
         noise = np.fmin(noise, 1.0 if link.unitless else np.inf)  # a skewed law has a sharp side
         if self.table is None:
             return (eta - self.centre) / self.spread, noise / self.spread
@@ -75,8 +84,7 @@ class Mixture:
         return SCORES[right] - (after - eta) / slope, noise / slope
 
     def given(self, y: Array, scores: Array) -> Array:
-        family, dispersion = self.model.family, self.model.dispersion
-        return family.cdf(y[:, None], self._means(scores), dispersion, self.size[:, None])
+        return self.responses.take(np.s_[:, None]).cdf(y[:, None], self._means(scores))
 
     def cdf(self, y: Array) -> Array:
         """∫ F(y | mean(z)) φ(z) dz. Where F is nearly a step in z, the nodes gather at it."""
@@ -97,15 +105,19 @@ class Mixture:
 
     def quantile(self, score: float) -> Array:
         """The least y whose `cdf` reaches Φ(score): bracket it from a guess, then interpolate."""
-        family, n = self.model.family, len(self.size)
-        unit = self.size if family.discrete else np.ones(n)
+        family, n = self.model.family, len(self.centre)
+        unit = np.ones(n) * (self.responses.size if family.discrete else 1.0)
         trial, step = (values * unit for values in self._guess(score))
-        low, high = (np.full(n, edge) * unit for edge in family.mean_range)
+        low, high = (np.full(n, edge) * unit for edge in family.response_range)
         if family.discrete:
             low, high, step = low - 1, np.minimum(np.ceil(high), 2.0**52), np.maximum(step, 1)
         misses = np.full((2, n), np.nan)  # at low and high, in normal scores
         rows = np.arange(n)
-        for round_ in range(300):
+        if family.has_zeros and not family.discrete:
+            below, above = (special.ndtri(self.cdf(np.full(n, at))) for at in (-1e-300, 0.0))
+            high[is_zero := ~(below >= score) & (above >= score)] = 0.0
+            rows, trial = rows[~is_zero], trial[~is_zero]
+        for round_ in range(300 if len(rows) else 0):
             if family.discrete:
                 trial = np.clip(np.rint(trial), low[rows] + 1, high[rows] - 1)
             miss = special.ndtri(self.take(rows).cdf(trial / unit[rows]).clip(0, 1)) - score
@@ -126,14 +138,14 @@ class Mixture:
 
     def _guess(self, score: float) -> tuple[Array, Array]:
         """A first y, with the score shared between the mean and the noise, and a first step."""
-        family, dispersion = self.model.family, self.model.dispersion
+        responses, (low, high) = self.responses, self.model.family.response_range
         middle, moved = self._means(np.array([0.0, score])).T
-        between = ((moved - middle) / score) ** 2
-        within = family.variance(middle, dispersion, self.size).clip(0)
+        between = ((responses.mean(moved) - responses.mean(middle)) / score) ** 2
+        within = responses.variance(middle).clip(0)
         share = np.nan_to_num(between / (between + within), nan=1.0)
-        mean = self._means(score * np.sqrt(share)[:, None])[:, 0]
-        noise = np.sqrt(family.variance(mean, dispersion, self.size).clip(0))
-        guess, (low, high) = mean + score * np.sqrt(1 - share) * noise, family.mean_range
+        linked = self._means(score * np.sqrt(share)[:, None])[:, 0]
+        mean, noise = responses.mean(linked), np.sqrt(responses.variance(linked).clip(0))
+        guess = mean + score * np.sqrt(1 - share) * noise
         guess = np.clip(guess, low + (mean - low) / 10 if low > -np.inf else low, high)
         guess = np.where(guess < high, guess, (mean + high) / 2)
         return guess, np.fmin(0.1 * np.sqrt(between + within), np.abs(mean) + noise)

@@ -11,10 +11,12 @@ import numpy as np
 from .._utils.base import Array, Component
 from .._utils.cache import cached_property
 from ..families import Family
+from ..families.parameters import DISPERSION
 from ..formula.groupings import Grouping
+from ..formula.matrix import Matrix
 from ..formula.probes import probe_table
 from ..formula.response import read_sizes
-from ..formula.spec import Spec
+from ..formula.spec import FixedFormula, Spec
 from ..model.checksums import differences
 from ..model.fitted import Model
 from ..tables.table import Table
@@ -37,7 +39,7 @@ def why_not_nested(small: Model, large: Model) -> str | None:
         return f"their data differ in the {changed[0]}"
     for allows_negative in (True, False):
         with suppress(ValueError):
-            return _Probe(small.spec, large.spec, allows_negative).why_not_nested()
+            return _Probe(small, large, allows_negative).why_not_nested()
     return "their terms cannot be compared"
 
 
@@ -46,11 +48,27 @@ def _is_same(a: Component, b: Component) -> bool:
 
 
 def _is_special_case(small: Family, large: Family) -> bool:
-    """The same law, or the larger's limit as its shape goes to zero."""
+    """The same law, or the larger's limit as a shape, its tails or its extra zeros vanish."""
+    if small.without_zeros is not small and large.without_zeros is large:
+        return False
+    small, large = small.without_zeros, large.without_zeros
     if _is_same(small, large):
         return True
+    if small.mean_range != large.mean_range or small.n_thresholds or large.n_thresholds:
+        return False
+    # A further parameter that the larger estimates can be the smaller's, or else its simplest.
+    values = {p.name: getattr(small, p.name, None) for p in small.further_parameters}
+    free = [p for p in large.further_parameters if getattr(large, p.name, None) is None]
+    if None in [value for name, value in values.items() if name not in [p.name for p in free]]:
+        return False
+    shared = {p.name: p.start for p in free if p.name in values and values[p.name] is None}
+    ends = {p.name: p.start if p.simplest is None else p.simplest for p in free}
+    small, large = (
+        small.given(**shared),
+        large.given(**{n: (values | shared).get(n, e) for n, e in ends.items()}),
+    )
     is_limit = (small.dispersion_kind, large.dispersion_kind) == ("fixed", "shape")
-    if small.mean_range != large.mean_range or not (is_limit or type(small) is type(large)):
+    if not (is_limit or type(small) is type(large) or free):
         return False
     size = 4.0 if small.takes_trials else 1.0
     y = np.clip(np.array([1.0, 2.0, 3.0]) / size, *small.mean_range)
@@ -67,15 +85,27 @@ def _sources(spec: Spec, special: str) -> set[str]:
     return {variable.source for variable in spec.specials[special]}
 
 
+def _formulas(model: Model) -> dict[str, FixedFormula]:
+    """By name, with "" for the mean's. A shared dispersion is an intercept."""
+    shared = FixedFormula(Matrix.plan([()], {}, 1), [])
+    formulas = {"": model.spec.main} | ({DISPERSION: shared} if model.layout.has_dispersion else {})
+    return formulas | model.spec.formulas
+
+
 class _Probe:
-    def __init__(self, small: Spec, large: Spec, allows_negative: bool) -> None:
-        self._small, self._large, self._allows_negative = small, large, allows_negative
+    def __init__(self, small: Model, large: Model, allows_negative: bool) -> None:
+        self._small, self._large, self._allows_negative = small.spec, large.spec, allows_negative
+        self._formulas = _formulas(small), _formulas(large)
 
     def why_not_nested(self) -> str | None:
         if not self._has_same_weights():
             return "their weights() differ"
-        if not self._holds_fixed_terms():
-            return "the smaller has a fixed term or offset that the larger cannot express"
+        for name, own in self._formulas[0].items():
+            if not self._holds_fixed_terms(own, self._formulas[1][name]):
+                where = f" in its {name}_formula" if name else ""
+                return (
+                    f"the smaller has a fixed term or offset{where} that the larger cannot express"
+                )
         if not all(self._holds_term(index) for index in range(len(self._small.independent_terms))):
             return "the smaller has a random term that the larger cannot express"
         return None
@@ -100,14 +130,13 @@ class _Probe:
         )
         return bool(np.allclose(own, other, rtol=1e-12, atol=0))
 
-    def _holds_fixed_terms(self) -> bool:
-        small, large = self._small, self._large
-        offsets_agree = _sources(small, "offset") == _sources(large, "offset")
-        if offsets_agree and set(small.fixed.names) <= set(large.fixed.names):
+    def _holds_fixed_terms(self, small: FixedFormula, large: FixedFormula) -> bool:
+        offsets_agree = {v.source for v in small.offsets} == {v.source for v in large.offsets}
+        if offsets_agree and set(small.matrix.names) <= set(large.matrix.names):
             return True
         own, other = (
-            spec.fixed.build(spec.variables, spec.values(self._table, True, False))
-            for spec in (small, large)
+            formula.matrix.build(spec.variables, spec.values(self._table, True, False))
+            for spec, formula in ((self._small, small), (self._large, large))
         )
         gap = small.offset(self._table) - large.offset(self._table)
         own += [np.broadcast_to(gap, self._table.n_rows)] * bool(np.any(gap))

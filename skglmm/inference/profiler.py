@@ -12,6 +12,7 @@ from scipy.interpolate import CubicHermiteSpline
 
 from .._utils.base import Array
 from ..engine import Layout, Objective, Point, maximize
+from ..engine.posing.family_segments import FurtherParameter
 from .refit import Training
 
 _STRIDE = 0.4  # in signed root deviance
@@ -27,12 +28,16 @@ class Node(NamedTuple):
 class Side(NamedTuple):
     nodes: list[Node]
     end: float  # the bound if the profile never gets far enough: an edge, infinite or NaN
+    pole: float | None = None  # if given, the nodes hold the reciprocal of the distance from it
+
+    def shown(self, value: float) -> float:
+        return value if self.pole is None else self.pole + (1 / value if value else np.inf)
 
     def bound(self, zeta: float) -> float:
         values, zetas, rates = np.array(self.nodes).T
-        return (
-            float(CubicHermiteSpline(zetas, values, rates)(zeta)) if zetas[-1] >= zeta else self.end
-        )
+        if zetas[-1] < zeta:
+            return self.shown(self.end)
+        return self.shown(float(CubicHermiteSpline(zetas, values, rates)(zeta)))
 
 
 class _Tethered(Objective):
@@ -74,18 +79,40 @@ class Profiler:
         self._objective = objective
         # A REML or LA2 fit is not at this function's maximum.
         self._top = maximize(objective, self._layout.parameters(model.estimates)).point
+        # A parameter that may be infinite is profiled by its reciprocal.
+        self._poles: dict[int, float | None] = {}
+        segments = list(self._layout.segments)
+        for place, segment in enumerate(segments):
+            if isinstance(segment, FurtherParameter) and segment.pole is not None:
+                self._poles[self._layout.reported_spans[segment.name].start] = segment.pole
+                segments[place] = replace(segment, pole=None)
+        self._layout = Layout(segments)
         self.estimates = self._layout.values(self._top.x)
 
     def side(self, index: int, direction: int, zeta: float) -> Side:
         """Walk from the estimate until the profile has dropped by zeta²/2, or ends."""
-        problem, layout, top = self._objective.problem, self._layout, self._top
         error = self._model.std_errors[index]
+        if index not in self._poles:
+            return self._walk(index, direction, zeta, error)
+        side = self._walk(index, -direction, zeta, error * self.estimates[index] ** 2)
+        return side._replace(pole=self._poles[index])
+
+    def _walk(self, index: int, direction: int, zeta: float, error: float) -> Side:
+        problem, layout, top = self._objective.problem, self._layout, self._top
         nodes = [Node(self.estimates[index], 0.0, direction * np.nan_to_num(error))]
-        if index < layout.coefficients.n_reported and np.isnan(error):
+        if self._model.is_aliased[index] or (
+            index < layout.coefficients.n_reported and np.isnan(error)
+        ):
             return Side(nodes, np.nan)
         if np.isnan(error):
-            lifted = np.where(top.x == 0, 0.1 * problem.layout.units, top.x)
+            lifted = np.where(
+                (top.x == 0) | ~layout.jacobian(top.x).any(0), top.x + 0.1 * layout.units, top.x
+            )
             error = abs(layout.values(lifted)[index] - self.estimates[index])
+        furthest = 1e6
+        for name in layout.formulas:  # near their boundaries these are flat, and soon stay so
+            if (span := layout.reported_spans[name]).start <= index < span.stop:
+                error, furthest = min(error, 3 * np.linalg.norm(layout.jacobian(top.x)[index])), 100
         stride, pull, point = _STRIDE * error, 0.0, top
         for _ in range(_MOST_POINTS):
             stiffness = 4 / stride**2
@@ -113,6 +140,6 @@ class Profiler:
             stride = (
                 min(3 * stride, _STRIDE * abs(nodes[-1].rate)) if point is found else 3 * stride
             )
-            if stride > 1e6 * error:
+            if stride > furthest * error:
                 return Side(nodes, direction * np.inf)
         return Side(nodes, np.nan)

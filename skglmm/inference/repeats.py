@@ -3,23 +3,32 @@
 import numpy as np
 from scipy import special
 
+from .._utils import limits
 from .._utils.base import Array
-from ..model.fitted import Model
+from ..model.responses import Responses
 
 _POINTS = 512  # a row with more repeats than this is tallied on as many values
 _PILOT = 64
 
 
 def draw_repeats(
-    model: Model, mean: Array, size: Array, repeats: Array, rng: np.random.Generator
+    responses: Responses, mean: Array, repeats: Array, rng: np.random.Generator
 ) -> tuple[Array, Array, Array]:
     """The original row, the response and the frequency of each simulated row."""
-    is_tallied = repeats > _POINTS
+    family = responses.family
+    # Extra zeros and heavy tails would fall between the values of a lattice.
+    has_lattice = family.is_simple or (family.discrete and np.isfinite(family.response_range).all())
+    if not has_lattice and repeats.sum() > max(limits.SIMULATED_ROWS, len(repeats)):
+        raise ValueError(
+            f"Under the {family.label} family each repeat of a row is simulated, so sample_weight "
+            f"must sum to at most {limits.SIMULATED_ROWS:,}."
+        )
+    is_tallied = (repeats > _POINTS) & has_lattice
     rows = np.repeat(np.arange(len(mean)), np.where(is_tallied, 0, repeats))
-    y = model.family.sample(mean[rows], model.dispersion, size[rows], rng)
+    y = responses.take(rows).sample(mean[rows], rng)
     if not len(heavy := np.flatnonzero(is_tallied)):
         return rows, y, np.ones(len(rows))
-    values, chances = _lattice(model, mean[heavy, None], size[heavy, None], rng)
+    values, chances = _lattice(responses.take(np.s_[heavy, None]), mean[heavy, None], rng)
     counts = rng.multinomial(repeats[heavy], chances)
     own, place = np.nonzero(counts)
     return (
@@ -29,15 +38,13 @@ def draw_repeats(
     )
 
 
-def _lattice(
-    model: Model, mean: Array, size: Array, rng: np.random.Generator
-) -> tuple[Array, Array]:
+def _lattice(responses: Responses, mean: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     """Values that cover each row's law, with the trapezoid rule's probabilities.
 
     They are evenly spaced on a scale that has no edges, where that rule is all but exact.
     """
-    family, (low, high) = model.family, model.family.mean_range
-    pilot = family.sample(np.repeat(mean, _PILOT, 1), model.dispersion, size, rng)
+    family, (low, high) = responses.family, responses.family.response_range
+    pilot, size = responses.sample(np.repeat(mean, _PILOT, 1), rng), responses.size + 0 * mean
     if family.discrete:
         least, most = (pilot * size).min(1), (pilot * size).max(1)
         reach = 4 * (most - least) + 20
@@ -57,7 +64,7 @@ def _lattice(
         reach = 3 * np.ptp(free, axis=1)
         free = np.linspace(free.min(1) - reach, free.max(1) + reach, _POINTS, axis=1)
         values, log_widths = _bounded(free, low, high)
-    logs = family.log_density(values, mean, model.dispersion, size) + log_widths
+    logs = responses.log_density(values, mean) + log_widths
     return values, special.softmax(np.where(np.isfinite(logs), logs, -np.inf), axis=1)
 
 

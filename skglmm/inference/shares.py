@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from .._utils.base import Numeric
 from .._utils.threads import numerical_work
 from ..calculus.taylor import derivatives
 from ..formula.response import read_weights
 from ..model.reader import Reader
+from ..model.responses import Responses
 
 # The variance of the latent error that each link's binary outcome is a threshold of.
 _LATENT_VARIANCES = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}
@@ -48,14 +50,22 @@ def _variances(estimator: Any, X: Any, sample_weight: Any) -> tuple[float, pd.Se
             if family.takes_trials
             else 1 / np.average(1 / np.broadcast_to(prediction.size, eta.shape), weights=weights)
         )
-        if family.takes_trials and link.name in _LATENT_VARIANCES:
-            row = _LATENT_VARIANCES[link.name] * family.variance(0.5, model.dispersion, 1.0) * 4
+        # The rows' laws at one typical mean; with formulas they still differ.
+        responses = Responses.of(model, prediction.formulas, size)
+
+        def typical(values: Numeric) -> float:
+            return np.average(np.broadcast_to(values, eta.shape), weights=weights)
+
+        if family.n_thresholds and link.name in _LATENT_VARIANCES:
+            row = _LATENT_VARIANCES[link.name]
+        elif family.takes_trials and family.is_simple and link.name in _LATENT_VARIANCES:
+            row = _LATENT_VARIANCES[link.name] * typical(responses.variance(np.full(1, 0.5))) * 4
         elif link.name == "log":
             mean = np.exp(centre + log_mean)
-            row = np.log1p(family.variance(mean, model.dispersion, size) / mean**2)[0]
+            row = typical(np.log1p(responses.variance(mean) / responses.mean(mean) ** 2))
         else:
-            mean, slope = derivatives(link.inverse, centre + shift, 1)
-            row = (family.variance(mean, model.dispersion, size) / slope**2)[0]
+            slope = derivatives(lambda at: responses.mean(link.inverse(at)), centre + shift, 1)[1]
+            row = typical(responses.variance(link.inverse(centre + shift)) / slope**2)
     return float(fixed), groups, float(row)
 
 
@@ -63,8 +73,8 @@ def intraclass_correlation(model: Any, X: Any, *, sample_weight: Any = None) -> 
     """Each grouping factor's share of the variance that the fixed effects leave, on the link scale.
 
     A row's own variance is the residual variance for a linear model, the latent error's for
-    binomial links, the log-normal approximation under the log link, and otherwise the delta
-    method's.
+    binomial and ordinal links, the log-normal approximation under the log link, and otherwise the
+    delta method's.
 
     Parameters
     ----------
@@ -155,6 +165,8 @@ def overdispersion_test(
         )
     with numerical_work():
         prediction, observed = Reader.of(model).observed(X, y)
+        if fitted.family.n_thresholds:
+            raise ValueError("Single classes cannot be over-dispersed. Use check_fit.")
         if fitted.family.takes_trials and np.max(prediction.size) <= 1:
             raise ValueError(
                 "Single binary outcomes cannot be over-dispersed; the test needs trials(n)."
@@ -162,11 +174,8 @@ def overdispersion_test(
         weights = np.broadcast_to(
             read_weights(sample_weight, len(observed.y)) * (observed.trials > 0), observed.y.shape
         )
-        mean, slope = (
-            prediction.inner_mean(),
-            derivatives(fitted.link.inverse, prediction.eta, 1)[1],
-        )
-        variance = fitted.family.variance(mean, fitted.dispersion, prediction.size)
+        mean, slope = prediction.inner_mean(), prediction.mean_slope()
+        variance = prediction.responses.variance(fitted.inside_range(prediction.linked_mean()[0]))
         statistic = weights @ ((observed.y - mean) ** 2 / variance)
         df = weights @ (1 - slope**2 / variance * prediction.estimation_variance(fixed_scales=True))
     return pd.Series(

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._utils.base import Array, Numeric
+from .._utils.base import Array
 from ..distributions import Law
 from ..model.fitted import Model
 from ..model.prediction import Prediction
+from ..model.responses import Responses
 from .intervals import require_distribution
 
 
@@ -15,7 +16,7 @@ from .intervals import require_distribution
 class Simulator:
     model: Model
     eta: Array  # with the effects of known levels
-    size: Numeric
+    responses: Responses
     # For each grouping factor: which fresh level each row has, and its values (zero if known).
     fresh: dict[int, tuple[Array, Array]]
     new_levels: list[tuple[Law, Array]]  # for each term, their law and Λ
@@ -33,10 +34,10 @@ class Simulator:
                     values * (codes < 0),
                 )
         new_levels = [prediction.new_level(index) for index in range(len(model.layout.terms))]
-        return cls(model, prediction.eta, prediction.size, fresh, new_levels)
+        return cls(model, prediction.eta, prediction.responses, fresh, new_levels)
 
     def means(self, n_samples: int, rng: np.random.Generator) -> Array:
-        """Means per trial under fresh effects, by (sample, row)."""
+        """Linked means under fresh effects, by (sample, row)."""
         model, eta = self.model, np.tile(self.eta, (n_samples, 1))
         for term, (law, root) in zip(model.layout.terms, self.new_levels, strict=True):
             if term.factor in self.fresh:
@@ -48,5 +49,4 @@ class Simulator:
 
     def draw(self, n_samples: int, rng: np.random.Generator) -> Array:
         """Responses per trial, by (sample, row)."""
-        model = self.model
-        return model.family.sample(self.means(n_samples, rng), model.dispersion, self.size, rng)
+        return self.responses.sample(self.means(n_samples, rng), rng)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from .._utils.base import Array
-from ..engine.posing.layout import DISPERSION
+from ..families.parameters import DISPERSION
 from ..model.fitted import Model
 
 
@@ -24,7 +24,7 @@ class Spreads:
         for (_, a, b), place in places.items():
             _, _, effects = self.names[place].partition("(")
             self.names[place] = f"{'sd' if a == b else 'cor'}({effects}"
-        if model.family.is_residual_variance:
+        if model.has_residual_variance:
             self.deviations.append(place := layout.reported_spans[DISPERSION].start)
             self.names[place] = "sd(residual)"
 

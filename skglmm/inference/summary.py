@@ -5,8 +5,10 @@ from html import escape
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .._utils.base import Array
+from ..families.parameters import DISPERSION, THRESHOLDS, ZERO
 from ..model.fitted import Model
 from .confidence import wald_bounds
 from .spreads import Spreads
@@ -42,7 +44,7 @@ def summarize(model: Model, classes: Array | None = None, ratios: bool = True) -
         _fixed(model),
         *[_ratios(model)] * ratios,
         _random(model),
-        _dispersion(model),
+        *_family_sections(model),
     ]
     sections = [section for section in sections if section.rows]
     notes = _notes(model)
@@ -97,7 +99,11 @@ def _facts(model: Model, classes: Array | None) -> _Section:
         ],
         ["Observations", f"{model.n_obs:.10g}"],
     ]
-    if classes is not None:
+    for name, text in reversed(model.settings.formulas.items()):
+        rows.insert(1, [f"{name.capitalize()} formula", " ".join(text.split())])
+    if model.spec.classes:
+        rows.insert(2, ["Response", " < ".join(model.spec.classes)])
+    elif classes is not None:
         other, modelled = classes.tolist()
         rows.insert(2, ["Response", f"the probability of {modelled!r}, against {other!r}"])
     groupings = [model.spec.groupings[factor] for factor in model.factors_in_formula_order]
@@ -130,25 +136,36 @@ def _facts(model: Model, classes: Array | None) -> _Section:
 
 
 def _fixed(model: Model) -> _Section:
-    is_t, rows = model.small_sample is not None, []
-    for row, df in zip(model.fixed_effects().itertuples(), model.fixed_degrees, strict=True):
-        degrees = ["-" if np.isnan(df) else f"{df:.1f}"] * is_t
+    is_t = model.small_sample is not None
+    method = f", with {_DF_NAMES[model.settings.df_method]} degrees of freedom" if is_t else ""
+    return _coefficients(f"Fixed effects{method}", model.fixed_effects())
+
+
+def _coefficients(title: str, table: pd.DataFrame) -> _Section:
+    is_t, rows = "df" in table, []
+    for row in table.itertuples():
+        degrees = ["-" if np.isnan(row.df) else f"{row.df:.1f}"] if is_t else []
         bounds = map(_number, (row.conf_low, row.conf_high))
         cells = _number(row.estimate), _number(row.std_error), *degrees
         rows.append([str(row.Index), *cells, *_test(row.statistic, row.p_value), *bounds])
     header = ["", "estimate", "std error", *(["df", "t"] if is_t else ["z"]), "p", "2.5%", "97.5%"]
-    method = f", with {_DF_NAMES[model.settings.df_method]} degrees of freedom" if is_t else ""
-    return _Section(f"Fixed effects{method}", header, rows)
+    return _Section(title, header, rows)
 
 
 def _ratios(model: Model) -> _Section:
     table = model.fixed_effects()[["estimate", "conf_low", "conf_high"]]
     # Without an intercept the coefficients are not all differences.
     is_shown = bool(model.ratio_name) and model.scaling.has_intercept
-    table = table[~model.scaling.aliased][1:] if is_shown else table[:0]
+    table = (
+        table[~model.scaling.aliased[model.shown]][1 - model.shown.start :]
+        if is_shown
+        else table[:0]
+    )
     with np.errstate(over="ignore"):
         rows = [[str(name), *map(_number, np.exp(own))] for name, *own in table.itertuples()]
     title = f"{str(model.ratio_name).capitalize()}s{', within a group' * bool(model.layout.terms)}"
+    if model.family.defines("response_mean"):
+        title += ", of a higher class" if model.spec.classes else ", of the linked mean"
     return _Section(title, ["", "exp(estimate)", "2.5%", "97.5%"], rows)
 
 
@@ -161,22 +178,33 @@ def _random(model: Model) -> _Section:
     table = model.variance_components()[["group", "effect", "other_effect"]]
     labels = [[g, a if a == b else f"{a}, {b}"] for g, a, b in table.itertuples(index=False)]
     places = list(range(len(numbers))[layout.component_span])
-    if model.family.is_residual_variance:
+    if model.has_residual_variance:
         labels, places = [*labels, ["Residual", ""]], [*places, spreads.deviations[-1]]
     rows = [[*own, *map(_number, numbers[at])] for own, at in zip(labels, places, strict=True)]
     header = ["group", "effect", "(co)variance", "std error", "sd or corr", "2.5%", "97.5%"]
     return _Section("Variance components", header, rows, 2)
 
 
-def _dispersion(model: Model) -> _Section:
-    values = model.layout.family_values(model.parameters)
-    bounds, spans = wald_bounds(model, 0.95), model.layout.reported_spans
-    rows = [
-        [name, *map(_number, (value, model.std_error_of(name), *bounds[spans[name].start]))]
-        for name, value in values.items()
-        if not model.family.is_residual_variance
+def _family_sections(model: Model) -> list[_Section]:
+    layout, bounds, rows = model.layout, wald_bounds(model, 0.95), {}
+    if layout.shared_dispersion is not None and not model.has_residual_variance:
+        at = layout.reported_spans[DISPERSION].start
+        rows[DISPERSION] = model.dispersion, model.dispersion_error, *bounds[at]
+    further = model.family_parameters().drop(columns=["statistic", "p_value"])
+    rows |= {name: tuple(own) for name, *own in further.itertuples()}
+    is_log = DISPERSION in layout.formulas and layout.formulas[DISPERSION].highest == np.inf
+    return [
+        _coefficients("Thresholds", model.effects_of(THRESHOLDS)),
+        _coefficients("Extra zeros, on the logit scale", model.effects_of(ZERO)),
+        _coefficients(
+            f"Dispersion, on the {'log' if is_log else 'logit'} scale", model.effects_of(DISPERSION)
+        ),
+        _Section(
+            "Family parameters" if len(further) else "Dispersion",
+            ["", "estimate", "std error", "2.5%", "97.5%"],
+            [[name, *map(_number, own)] for name, own in rows.items()],
+        ),
     ]
-    return _Section("Dispersion", ["", "estimate", "std error", "2.5%", "97.5%"], rows)
 
 
 def _notes(model: Model) -> list[str]:
@@ -188,9 +216,11 @@ def _notes(model: Model) -> list[str]:
             f"{model.n_added:.10g} further rows have informed the groups' effects since the fit. "
             "The estimates and the log-likelihood are those of the fit."
         )
-    if model.layout.has_dispersion and not family.is_residual_variance:
+    if model.layout.has_dispersion and not model.has_residual_variance:
         plain = (
-            "multiplies the variance."
+            "is the residual variance."
+            if family.is_residual_variance
+            else "multiplies the variance."
             if family.dispersion_kind == "scale"
             else f"is the shape parameter of the {family.label} family."
         )

@@ -19,11 +19,19 @@ _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 
 def wald_test(model: Model, contrasts: Any, adjust: str | None) -> pd.DataFrame:
     check_choice("adjust", adjust, (None, "bonferroni", "holm"))
-    matrix, targets, labels = _hypotheses(contrasts, model.spec.fixed.names)
-    estimate = matrix @ model.estimates[: matrix.shape[1]] - targets
-    slopes = matrix @ model.layout.jacobian(model.parameters)[: matrix.shape[1]]
+    layout, places = model.layout, np.arange(len(model.names))
+    spans = [
+        layout.reported_spans[own.name]
+        for own in (*layout.formulas.values(), layout.thresholds)
+        if own
+    ]
+    fixed = places[layout.reported_spans["fixed"]][model.shown]
+    places = np.concatenate([fixed, *(places[span] for span in spans)])
+    matrix, targets, labels = _hypotheses(contrasts, [model.names[at] for at in places], len(fixed))
+    estimate = matrix @ model.estimates[places] - targets
+    slopes = matrix @ layout.jacobian(model.parameters)[places]
     error = np.sqrt(((slopes @ model.covariance) * slopes).sum(1))
-    error[matrix[:, model.scaling.aliased].any(1)] = np.nan
+    error[matrix[:, model.is_aliased[places]].any(1)] = np.nan
     df = np.where(np.isnan(error), np.nan, model.degrees(slopes))
     columns = {
         "estimate": estimate,
@@ -35,7 +43,8 @@ def wald_test(model: Model, contrasts: Any, adjust: str | None) -> pd.DataFrame:
     return pd.DataFrame(columns, labels)
 
 
-def _hypotheses(contrasts: Any, names: list[str]) -> tuple[Array, Array, Any]:
+def _hypotheses(contrasts: Any, names: list[str], n_fixed: int) -> tuple[Array, Array, Any]:
+    """An unlabelled matrix is over the first `n_fixed` names."""
     texts = [contrasts] if isinstance(contrasts, str) else contrasts
     if isinstance(texts, list | tuple) and texts and all(isinstance(text, str) for text in texts):
         rows = [_equation(text, names) for text in texts]
@@ -56,6 +65,8 @@ def _hypotheses(contrasts: Any, names: list[str]) -> tuple[Array, Array, Any]:
             labels, contrasts = contrasts.index, contrasts.reindex(columns=names, fill_value=0.0)
         matrix = np.atleast_2d(np.asarray(contrasts, dtype=float))
         targets = np.zeros(len(matrix))
+    n_others = len(names) - n_fixed if labels is None else 0
+    names = names[: len(names) - n_others]
     if (
         matrix.shape[1:] != (len(names),)
         or not np.isfinite(matrix).all()
@@ -65,7 +76,7 @@ def _hypotheses(contrasts: Any, names: list[str]) -> tuple[Array, Array, Any]:
             f"Each contrast needs {len(names)} finite numbers, not all zero, for {listing(names)}; "
             f"got shape {matrix.shape}."
         )
-    return matrix, targets, labels
+    return np.pad(matrix, ((0, 0), (0, n_others))), targets, labels
 
 
 def _equation(text: str, names: list[str]) -> tuple[Array, float]:

@@ -29,6 +29,7 @@ class Auto(Method):
     name = "auto"
     laws = ("normal", "gamma", "beta", "student_t")
     supports_reml = True
+    supports_dispersion_formula = supports_any_family = True
 
     def fit(self, problem: Problem) -> Fit:
         if any(law.name not in LA1.laws for law in problem.laws):
@@ -38,7 +39,8 @@ class Auto(Method):
         laplace = _run(LA1.name, problem)
         error = laplace.diagnostics["approximation_error"]
         was_cut_short = laplace.advice in (problem.advice(True), problem.advice(False))
-        if error < _NEGLIGIBLE or problem.reml or was_cut_short:
+        is_enough = error < _NEGLIGIBLE and not laplace.diagnostics.get("guarded")
+        if is_enough or problem.reml or was_cut_short:
             return laplace
         fit = _run(name := laplace.diagnostics["better_method"], problem)
         if name == LA2.name and _has_failed(fit, problem) and problem.laws[0].name in MCEM.laws:

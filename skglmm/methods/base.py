@@ -1,7 +1,7 @@
 """What a method declares, and the one check that enforces it."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._utils.base import Component
 from ..distributions import ConjugateLaw, Law
@@ -33,7 +33,9 @@ class Method(Component):
         The most grouping factors, and the most effects that vary by one.
     max_nested_intercepts : int
         The most grouping factors, past `max_factors`, if they are nested intercepts.
-    supports_reml, supports_alpha : bool
+    supports_reml, supports_alpha, supports_dispersion_formula : bool
+    supports_any_family : bool
+        Whether it fits a family that is not ``is_simple``, and so a ``zero_formula`` too.
 
     Examples
     --------
@@ -55,6 +57,15 @@ class Method(Component):
     max_nested_intercepts = 0
     supports_reml = False
     supports_alpha = True
+    supports_dispersion_formula = False
+    supports_any_family = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A subclass with a `fit` of its own must say for itself that it reads these parameters."""
+        super().__init_subclass__(**options)
+        for name in {"supports_dispersion_formula", "supports_any_family"} - set(vars(cls)):
+            if "fit" in vars(cls):
+                setattr(cls, name, False)
 
     def fit(self, problem: Problem) -> Fit:
         """Estimate the problem's parameters."""
@@ -81,6 +92,7 @@ class Request(NamedTuple):
     factors: Sequence[Factor]
     reml: bool
     alpha: float
+    has_dispersion_formula: bool = False
 
 
 def refusal(method: Method | type[Method], request: Request) -> str | None:
@@ -88,6 +100,13 @@ def refusal(method: Method | type[Method], request: Request) -> str | None:
     widest = max((factor.n_effects for factor in request.factors), default=0)
     if method.needs_likelihood and not request.family.has_likelihood:
         return f"needs a likelihood, which family={request.family.label!r} does not have"
+    if not (request.family.is_simple or method.supports_any_family):
+        base = request.family.without_zeros
+        if base.is_simple:
+            return "does not support zero_formula"
+        return f"does not support family={base.label!r}, which is more than a mean and a variance"
+    if request.has_dispersion_formula and not method.supports_dispersion_formula:
+        return "does not support dispersion_formula"
     if method.links is not None and request.link.name not in method.links and request.factors:
         return f"needs one of the links {', '.join(method.links)}, not link={request.link.label!r}"
     if request.law.name not in method.laws:

@@ -31,6 +31,7 @@ class DEQL(Method):
     name = "deql"
     needs_likelihood = False
     laws = ("normal", "gamma", "beta")
+    supports_dispersion_formula = True
 
     def fit(self, problem: Problem) -> Fit:
         objective = self.objective(problem, {})

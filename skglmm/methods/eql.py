@@ -28,6 +28,7 @@ class EQL(Method):
     name = "eql"
     needs_likelihood = False
     supports_reml = True
+    supports_dispersion_formula = True
 
     def fit(self, problem: Problem) -> Fit:
         likelihood = ExtendedQuasiLikelihood(problem)

@@ -55,12 +55,14 @@ class GHQ(Method):
     max_factors = 1
     max_nested_intercepts = limits.QUADRATURE_DEPTH
     max_effects = limits.QUADRATURE_EFFECTS
+    supports_dispersion_formula = supports_any_family = True
 
     def __init__(self, n_points: int | str = "auto") -> None:
         self.n_points = n_points
 
     def fit(self, problem: Problem) -> Fit:
         points, layout = self._first_points(problem), problem.layout
+        problem = problem.guarded() if self.n_points != 1 else problem
         start = rough_start(Laplace(problem))
         point, change = replace(start, x=layout.lifted(start.x)), 0.0
         if self.n_points == "auto" and problem.whole.factors:
@@ -83,7 +85,8 @@ class GHQ(Method):
 
     def objective(self, problem: Problem, diagnostics: dict) -> Objective:
         return _quadrature(
-            problem, [*diagnostics.get("points_by_factor", [diagnostics["n_points"]])]
+            problem.guarded() if diagnostics["n_points"] > 1 else problem,
+            [*diagnostics.get("points_by_factor", [diagnostics["n_points"]])],
         )
 
     def _first_points(self, problem: Problem) -> list[int]:

@@ -36,6 +36,7 @@ class LA1(Method):
     name = "la1"
     laws = ("normal", "gamma", "beta")
     supports_reml = True
+    supports_dispersion_formula = supports_any_family = True
 
     def __init__(self, solver: str = "auto") -> None:
         self.solver = solver
@@ -51,7 +52,7 @@ class LA1(Method):
         return check_laplace(problem, fit, likelihood, self.name)
 
     def objective(self, problem: Problem, diagnostics: dict) -> Objective:
-        problem = self._prepared(problem)
+        problem = self._prepared(problem.guarded() if diagnostics.get("guarded") else problem)
         return (
             LinearModel(problem, profiled=False) if LinearModel.suits(problem) else Laplace(problem)
         )

@@ -28,11 +28,12 @@ class LA2(Method):
 
     name = "la2"
     laws = ("normal", "gamma", "beta")
+    supports_dispersion_formula = supports_any_family = True
 
     def fit(self, problem: Problem) -> Fit:
         equations = SecondOrder(problem, joint=False)
         laplace = Laplace(problem)
-        start = rough_start(laplace)
+        start = rough_start(Laplace(problem.guarded()))
         root = solve_equations(equations, replace(start, x=problem.layout.lifted(start.x)))
         point = laplace.evaluate(root.point.x, root.point)
         # LA1's gradient is not zero here, so its Hessian depends on the scale: use variances.

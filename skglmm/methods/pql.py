@@ -34,6 +34,7 @@ class PQL(Method):
     name = "pql"
     needs_likelihood = False
     supports_reml = True
+    supports_dispersion_formula = True
 
     def fit(self, problem: Problem) -> Fit:
         # With its weights held fixed, the Laplace gradient is the working model's score.

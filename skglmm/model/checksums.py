@@ -7,6 +7,7 @@ import numpy as np
 from .._utils.base import Array, Numeric
 from ..engine.posing.design import Design
 from ..formula.spec import Spec
+from ..formula.variables import Variable
 
 # Each is a pair: the sum, and the size of its terms, on which its rounding depends.
 Checksums = dict[str, Array]
@@ -35,10 +36,16 @@ def checksums_of(spec: Spec, design: Design) -> Checksums:
             plain = values @ weight if np.ndim(weight) else values.sum()
             sums[f"{key} alone"] = np.array([plain, length * max(lengths[1], len(y) ** 0.5)])
 
-    add(f"weights({_sources(spec, 'weights')})", design.size)
-    add(f"offset({_sources(spec, 'offset')})", design.offset)
+    add(f"weights({_sources(spec.specials['weights'])})", design.size)
+    add(f"offset({_sources(spec.specials['offset'])})", design.offset)
     for name, column in zip(spec.fixed.names, design.columns, strict=True):
         add(f"column {name}", column)
+    for own, (columns, offset) in zip(
+        spec.formulas.values(), design.formulas.values(), strict=True
+    ):
+        add(f"offset({_sources(own.offsets)})", offset)
+        for name, column in zip(own.matrix.names, columns, strict=True):
+            add(f"column {name}", column)
     for grouping, factor in zip(spec.groupings, design.factors, strict=True):
         by_level = np.bincount(factor.codes, weighted + weight * (0.618 - total / count))
         sums[f"groups of {grouping.name}"] = np.array([1, 1e5]) * (by_level @ by_level)
@@ -47,8 +54,8 @@ def checksums_of(spec: Spec, design: Design) -> Checksums:
     return sums
 
 
-def _sources(spec: Spec, special: str) -> str:
-    return " + ".join(sorted(variable.source for variable in spec.specials[special]))
+def _sources(variables: list[Variable]) -> str:
+    return " + ".join(sorted(variable.source for variable in variables))
 
 
 def differences(a: Mapping[str, Array], b: Mapping[str, Array]) -> list[str]:

@@ -25,7 +25,7 @@ def pose_under(model: Model, design: Design) -> tuple[Block, Setting]:
         values = model.standardised_effects(index, own.columns, count)
         columns = [c if c is None else line for c, line in zip(own.columns, values, strict=True)]
         factors.append(Factor(places[own.codes], own.n_levels, columns))
-    centred = model.centred_columns(design.columns, slice(None), count)
+    centred = model.scaling.centred(design.columns, slice(None), count)
     block = Block(
         x=model.scaling.basis.T @ centred,
         y=design.y,
@@ -34,6 +34,7 @@ def pose_under(model: Model, design: Design) -> tuple[Block, Setting]:
         offset=design.offset + model.scaling.origin @ centred,
         factors=factors,
         solver_kind="auto" if model.posterior.is_exact else "iterative",
+        formulas=model.standardised_formulas(design.formulas, count),
     )
     return block, setting_for(model, block)
 

@@ -25,6 +25,7 @@ def draw_predictor(
     if not factors:
         return prediction.fixed_eta
     block = Block(np.empty((0, len(y))), y, size, weight * np.ones(len(y)), 0.0, factors)
+    block.formulas = prediction.formulas
     start = Modes(
         block, setting_for(model, block), np.zeros(block.design.size), prediction.fixed_eta
     )

@@ -1,18 +1,22 @@
 """A fitted model. It holds nothing of the training rows."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._utils.base import Array
+from .._utils.base import Array, Numeric
 from .._utils.cache import cached_property
 from ..calculus.special import t_cdf, t_quantile
 from ..distributions import Law
+from ..engine.posing.block import Columns
+from ..engine.posing.design import FixedPart
 from ..engine.posing.layout import Layout
 from ..engine.posing.scaling import Scaling
 from ..families import Family
+from ..families.parameters import DISPERSION, THRESHOLDS
 from ..formula.spec import Spec
 from ..links import Link
 from .posterior import Posterior
@@ -83,13 +87,14 @@ class Model:
             updated.append(law.given(count, float(np.trace(inverse @ moments @ inverse.T))))
         return updated
 
-    def centred_columns(self, columns: list[Array | None], rows: slice, count: int) -> Array:
-        """The fixed columns less their training means, by (column, row)."""
-        centred = [
-            np.ones(count) if column is None else column[rows] - centre
-            for column, centre in zip(columns, self.scaling.centres, strict=True)
-        ]
-        return np.reshape(centred, (-1, count))
+    def standardised_formulas(self, parts: dict[str, FixedPart], count: int) -> dict[str, Columns]:
+        """The designs of the zero and dispersion formulas, in the units of their coefficients."""
+        formulas = {}
+        for name, (columns, offset) in parts.items():
+            scaling = self.layout.formulas[name].scaling
+            x = scaling.basis.T @ scaling.centred(columns, slice(None), count)
+            formulas[name] = Columns(x, offset)
+        return formulas
 
     def standardised_effects(self, factor: int, columns: list[Array | None], count: int) -> Array:
         """A factor's columns in the units of its effects, by (effect, row)."""
@@ -113,6 +118,11 @@ class Model:
         return float(self.layout.dispersion(self.parameters))
 
     @property
+    def has_residual_variance(self) -> bool:
+        """Whether one variance of y is reported beside those of the effects."""
+        return self.family.is_residual_variance and self.layout.shared_dispersion is not None
+
+    @property
     def is_singular(self) -> bool:
         return bool(self.layout.singular_factors(self.parameters))
 
@@ -120,9 +130,20 @@ class Model:
     def centred_coefficients(self) -> Array:
         return self.scaling.origin + self.scaling.basis @ self.layout.fixed(self.parameters)
 
+    @property
+    def shown(self) -> slice:
+        """Of the `estimates`, all but an intercept whose place the thresholds take."""
+        return slice(int(self.layout.thresholds is not None), None)
+
+    @property
+    def link_origin(self) -> Array:
+        """The contrast of `centred_coefficients` that is not shown of the linear predictor."""
+        centres = self.scaling.centres
+        return np.append(1.0, -centres[1:]) if self.shown.start else np.zeros(len(centres))
+
     @cached_property
     def estimates(self) -> Array:
-        """Coefficients, variance components and dispersion, as `names` lists them."""
+        """Coefficients, variance components and the family's parameters, as `names` lists them."""
         return self.layout.values(self.parameters)
 
     @cached_property
@@ -139,13 +160,28 @@ class Model:
         return covariance
 
     @property
+    def is_aliased(self) -> Array:
+        """Which of the `estimates` belong to columns that repeat earlier ones."""
+        layout, is_aliased = self.layout, np.zeros(len(self.names), bool)
+        for segment in layout.designs:
+            is_aliased[layout.reported_spans[segment.name]] = segment.scaling.aliased
+        return is_aliased
+
+    @property
     def std_errors(self) -> Array:
         return np.sqrt(self.estimate_covariance.diagonal())
 
-    def std_error_of(self, segment: str) -> float:
-        """That of a family's parameter; NaN if it is not estimated."""
-        span = self.layout.reported_spans.get(segment)
-        return np.nan if span is None else float(self.std_errors[span.start])
+    @property
+    def dispersion_error(self) -> float:
+        """NaN if the dispersion is not estimated."""
+        if (span := self.layout.spans.get(DISPERSION)) is None:
+            return np.nan
+        if (formula := self.layout.formulas.get(DISPERSION)) is None:
+            return float(self.std_errors[self.layout.reported_spans[DISPERSION].start])
+        slopes = formula.typical[:-1] * formula.rate(
+            formula.typical_predictor(self.parameters[span])
+        )
+        return float(np.sqrt(slopes @ self.covariance[span, span] @ slopes)) or np.nan
 
     @property
     def factors_in_formula_order(self) -> list[int]:
@@ -173,16 +209,49 @@ class Model:
 
     def fixed_effects(self) -> pd.DataFrame:
         names, df = self.spec.fixed.names, self.fixed_degrees
-        estimate, error = self.estimates[: len(names)], self.std_errors[: len(names)]
+        table = self._coefficient_table(names, slice(len(names)), df)
+        if self.small_sample:
+            table.insert(2, "df", df)
+        return table[self.shown] if self.shown.start else table
+
+    def effects_of(self, name: str) -> pd.DataFrame:
+        """As `fixed_effects`, for a formula or the thresholds; empty if the model has none such."""
+        names = _own_names(self.spec, name)
+        return self._coefficient_table(
+            names, self.layout.reported_spans[name] if names else slice(0)
+        )
+
+    def family_parameters(self) -> pd.DataFrame:
+        """Those that are held have no error; none is tested, as zero means nothing for them."""
+        family, rows = self.family.without_zeros, {}
+        estimated = {segment.name: segment for segment, _ in self.layout.family_parameters}
+        for name in (parameter.name for parameter in family.further_parameters):
+            rows[name] = np.full(len(_FIXED_COLUMNS), np.nan)
+            if name not in estimated:
+                rows[name][0] = getattr(family, name)
+                continue
+            value, error = (
+                own[self.layout.reported_spans[name]] for own in (self.estimates, self.std_errors)
+            )
+            with np.errstate(all="ignore"):
+                bounds = estimated[name].wald_bounds(
+                    value, np.outer(error, t_quantile(np.inf, [0.025, 0.975]))
+                )
+            rows[name][[0, 1, 4, 5]] = *value, *error, *bounds[0]
+        return pd.DataFrame(
+            rows.values(), pd.Index(list(rows), dtype=object), _FIXED_COLUMNS.copy(), float
+        )
+
+    def _coefficient_table(
+        self, names: list[str], span: slice, df: Numeric = np.inf
+    ) -> pd.DataFrame:
+        estimate, error = self.estimates[span], self.std_errors[span]
         margin, statistic = t_quantile(df, 0.975) * error, estimate / error
         p_value = 2 * t_cdf(df, -np.abs(statistic))
         columns = estimate, error, statistic, p_value, estimate - margin, estimate + margin
-        table = pd.DataFrame(
+        return pd.DataFrame(
             np.array(columns).T, pd.Index(names, dtype=object), _FIXED_COLUMNS.copy()
         )
-        if self.small_sample:
-            table.insert(2, "df", df)
-        return table
 
     def variance_components(self) -> pd.DataFrame:
         components, span = self.layout.components, self.layout.component_span
@@ -221,7 +290,7 @@ class Model:
     def history_frame(self) -> pd.DataFrame:
         index = pd.RangeIndex(1, len(self.path) + 1, name="iteration")
         estimates = pd.DataFrame([self.layout.values(x) for x in self.path], index, self.names)
-        return pd.concat([pd.DataFrame(self.history, index), estimates], axis=1)
+        return pd.concat([pd.DataFrame(self.history, index), estimates.iloc[:, self.shown]], axis=1)
 
     def draw_frames(self) -> dict[str, pd.DataFrame]:
         """By group: a row for each (chain, draw) and a column for each (effect, level)."""
@@ -248,4 +317,17 @@ def parameter_names(spec: Spec, layout: Layout) -> list[str]:
             if a == b
             else f"cov({effects[a]}, {effects[b]} | {group})"
         )
-    return names + [parameter.name for parameter, _ in layout.family_parameters]
+    for segment, _ in layout.family_segments:
+        own = _own_names(spec, segment.name)
+        if segment.name in spec.formulas:
+            names += [f"{segment.name}~{name}" for name in own]
+        else:
+            names += own or [segment.name]
+    return names
+
+
+def _own_names(spec: Spec, segment: str) -> list[str]:
+    """Of a formula's columns, or of the thresholds."""
+    if segment == THRESHOLDS:
+        return [f"{below}|{above}" for below, above in pairwise(spec.classes)]
+    return spec.formulas[segment].matrix.names if segment in spec.formulas else []

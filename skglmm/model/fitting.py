@@ -11,6 +11,7 @@ from .._utils.base import Array
 from ..engine import Fit, Laplace, Layout, Problem
 from ..engine.posing.build import build_problem
 from ..engine.posing.design import Design
+from ..families.parameters import DISPERSION
 from ..formula.build import build_design
 from ..formula.response import Encoder
 from ..formula.spec import Spec
@@ -47,8 +48,16 @@ class Prepared:
             model.spec.fixed.names
         ):
             return
-        if model.family.label != problem.family.label:
-            known.pop("dispersion", None)
+        is_same = model.family.without_zeros.label == problem.family.without_zeros.label
+        for segment, span in model.layout.family_segments:
+            # Coefficients that ran off to a boundary would not find their way back.
+            has_left = (
+                segment.name in model.spec.formulas
+                and (model.covariance.diagonal()[span] > 100).any()
+            )
+            if has_left or not is_same:
+                for name in model.names[model.layout.reported_spans[segment.name]]:
+                    known.pop(name, None)
         values = layout.values(problem.start)
         values[: layout.coefficients.n_reported] = 0.0
         start = layout.parameters(
@@ -70,8 +79,16 @@ def prepare(
 ) -> Prepared:
     settings.check_df_method()
     spec, design, notices = build_design(
-        settings.formula, table, y, sample_weight, settings.family, encode, settings.alpha > 0
+        settings.formula,
+        table,
+        y,
+        sample_weight,
+        settings.family,
+        encode,
+        settings.alpha > 0,
+        settings.formulas,
     )
+    settings.family = settings.family.fitted_to(design.y)
     _check_support(settings, design)
     problem = pose(settings, spec, design, rng)
     return Prepared(spec, design, problem, notices + notices_before(spec, problem))
@@ -93,7 +110,13 @@ def pose(settings: Settings, spec: Spec, design: Design, rng: np.random.Generato
 
 def _check_support(settings: Settings, design: Design) -> None:
     request = Request(
-        settings.family, settings.link, settings.law, design.factors, settings.reml, settings.alpha
+        settings.family,
+        settings.link,
+        settings.law,
+        design.factors,
+        settings.reml,
+        settings.alpha,
+        DISPERSION in settings.formulas,
     )
     if reason := refusal(settings.method, request):
         able = [

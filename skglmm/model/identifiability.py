@@ -47,10 +47,17 @@ def _sample(factor: Factor) -> Rows:
 def _own_variance(problem: Problem, rows: Rows) -> Array | float | None:
     """The pattern of a row's own variance, if a random term could pass for it."""
     whole, family = problem.whole, problem.family
-    if family.is_linear(problem.link) and np.max(whole.weight) <= 1:
+    # A dispersion that varies by row need not be able to make up for a constant.
+    formula = whole.formulas.get("dispersion")
+    is_shared = formula is None or (
+        len(formula.x) == 1 and not np.ptp(formula.predictor(np.ones(1)))
+    )
+    if family.is_linear(problem.link) and is_shared and np.max(whole.weight) <= 1:
         return 1 / rows_of(whole.size, rows)
-    is_binary = family.takes_trials and np.max(whole.size * whole.weight) <= 1
-    return 1.0 if is_binary else None
+    is_single = (family.takes_trials or family.n_thresholds) and np.max(
+        whole.size * whole.weight
+    ) <= 1
+    return 1.0 if is_single else None
 
 
 def _confusion(problem: Problem, rows: Rows) -> Confusion | None:

@@ -5,7 +5,6 @@ import numpy as np
 from .._utils.base import Array
 from .._utils.suggest import listing
 from ..engine import Factor, Fit, Modes, Problem, parallel_map
-from ..engine.posing.segments import FamilyParameter
 from ..exceptions import (
     AliasedColumnsWarning,
     ConvergenceWarning,
@@ -13,8 +12,10 @@ from ..exceptions import (
     SeparationWarning,
     SingularFitWarning,
 )
+from ..families.parameters import ZERO
 from ..formula.spec import Spec
 from ..methods import Method
+from .boundaries import family_notices, runaway_notices
 from .fitted import parameter_names
 from .identifiability import Confusion, find_confusion
 from .separation import NEAR_EDGE, find_separation
@@ -22,15 +23,19 @@ from .separation import NEAR_EDGE, find_separation
 
 def notices_before(spec: Spec, problem: Problem) -> list[Warning]:
     notices: list[Warning] = []
-    if (aliased := problem.layout.coefficients.scaling.aliased).any():
-        names = np.array(spec.fixed.names, dtype=object)[aliased]
-        notices.append(
-            AliasedColumnsWarning(
-                "These columns are constant or collinear with earlier ones, so they are aliased "
-                f"and get coefficient 0: {listing(names, most=20)}. Drop them, or set alpha above "
-                "0."
+    layout, names = problem.layout, np.array(parameter_names(spec, problem.layout), dtype=object)
+    is_hurdle = problem.family.has_zeros > problem.family.without_zeros.has_zeros
+    for segment in layout.designs:
+        if (aliased := segment.scaling.aliased).any():
+            where = " in the rows that are not zero" * (is_hurdle and segment.name != ZERO)
+            notices.append(
+                AliasedColumnsWarning(
+                    f"These columns are constant or collinear with earlier ones{where}, so they "
+                    "are aliased and get coefficient 0: "
+                    f"{listing(names[layout.reported_spans[segment.name]][aliased], most=20)}. "
+                    f"Drop them{', or set alpha above 0' * (segment is layout.coefficients)}."
+                )
             )
-        )
     confusion = find_confusion(problem)
     reasons = {
         grouping.name: _plain_reason(spec, problem, index, confusion)
@@ -57,7 +62,7 @@ def _plain_reason(
     if confusion is None or not confusion.changes[index].any():
         return None
     if factor.n_levels == len(factor.codes) and confusion.involves_rows:
-        if problem.family.takes_trials:
+        if not problem.family.is_linear(problem.link):
             return "it has one level per row, and single outcomes cannot be over-dispersed"
         return "it has one level per row, so it cannot be told from the residual variance"
     for other, earlier in zip(spec.groupings[:index], factors, strict=False):
@@ -118,9 +123,9 @@ def notices_after(
                 "support a simpler random term."
             )
         )
-    for parameter, span in layout.family_parameters:
-        notices += _boundary_notices(problem, parameter, x[span.start])
-    return notices + _edge_notices(spec, problem, modes) + _pure_group_notices(spec, problem)
+    notices += family_notices(spec, problem, fit)
+    edges = _edge_notices(spec, problem, modes) or runaway_notices(spec, problem, fit)
+    return notices + edges + _pure_group_notices(spec, problem)
 
 
 def _singularity(effects: list[str], root: Array) -> str:
@@ -137,24 +142,6 @@ def _singularity(effects: list[str], root: Array) -> str:
         f"its {len(effects)} effects vary in only {np.linalg.matrix_rank(directions)} dimensions, "
         "so one is a combination of the others"
     )
-
-
-def _boundary_notices(problem: Problem, parameter: FamilyParameter, r: float) -> list[Warning]:
-    if parameter.is_scale and parameter.value(r) < 2 * parameter.lowest:
-        return [
-            SingularFitWarning(
-                "The model fits the response perfectly, so the dispersion is zero and standard "
-                "errors mean nothing."
-            )
-        ]
-    if r == 0:
-        return [
-            SingularFitWarning(
-                f"The {parameter.name} of family={problem.family.label!r} is on the boundary, at "
-                f"{parameter.lowest:.4g}: the data show no over-dispersion."
-            )
-        ]
-    return []
 
 
 def _eta_range(modes: Modes) -> tuple[float, float]:
@@ -207,9 +194,10 @@ def _is_pure(factor: Factor, y: Array, rows: slice) -> bool:
 
 def _pure_group_notices(spec: Spec, problem: Problem) -> list[Warning]:
     """Groups that each lie wholly on one edge or the other push their variance without bound."""
-    whole, (low, high) = problem.whole, problem.family.mean_range
+    whole, (low, high) = problem.whole, problem.family.response_range
     first_rows = whole.y[:1000]
-    if not (np.isfinite(high) and ((first_rows == low) | (first_rows == high)).all()):
+    is_on_edges = np.isfinite(high) and ((first_rows == low) | (first_rows == high)).all()
+    if not (is_on_edges or problem.family.n_thresholds):
         return []
     notices: list[Warning] = []
     for grouping, factor in zip(spec.groupings, whole.factors, strict=True):

@@ -2,7 +2,8 @@
 
 import copy
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from ..formula.response import read_sizes
 from ..links import Identity, Log
 from ..tables.table import Table
 from .fitted import Model
+from .responses import Responses
 
 _CHUNK_CELLS = 2**20
 _QUASI_RANDOM_POINTS = 4096
@@ -44,6 +46,7 @@ class Prediction:
         check_choice("random_effects", random_effects, ("conditional", "marginal", "zero"))
         self.model, self.table, spec = model, table, model.spec
         strict = handle_unknown == "error"
+        self.is_linked = not model.family.defines("response_mean")  # whether `mean` is the link's
         self.has_effects = random_effects != "zero"
         self._is_conditional = random_effects == "conditional"
         self.integrates = random_effects == "marginal" or handle_unknown != "zero"
@@ -52,6 +55,7 @@ class Prediction:
         )
         self._columns = spec.fixed.build(spec.variables, values)
         self.offset = spec.offset(table)
+        self.formulas = model.standardised_formulas(spec.parts(table, values), table.n_rows)
         self.fixed_eta = self._fixed_part() + self.offset
         self.effects: list[Array] = []  # each factor's part of eta
         self.codes: list[Array] = []  # places in the posterior; -1 for an unknown level
@@ -85,14 +89,15 @@ class Prediction:
         return eta
 
     def under(self, model: Model) -> "Prediction":
-        """A copy, whose unknown effects have this model's variances."""
+        """A copy, whose unknown effects and whose family have this model's parameters."""
         other = copy.copy(self)
-        vars(other).pop("unknown", None)
+        for name in ("unknown", "responses", "mean_responses"):
+            vars(other).pop(name, None)
         other.model = model
         return other
 
     def centred_columns(self, rows: slice = slice(None)) -> Array:
-        return self.model.centred_columns(self._columns, rows, len(self.eta[rows]))
+        return self.model.scaling.centred(self._columns, rows, len(self.eta[rows]))
 
     def given(self, effects: list[Array], are_known: list[Array]) -> "Prediction":
         """The same rows under other `effects`. By factor, only these rows' levels are known."""
@@ -122,6 +127,27 @@ class Prediction:
         if self.is_proportion:
             trials = sum(variable.column(self.table).numbers() for variable in spec.response)
         return np.where(trials > 0, trials, 1.0) * read_sizes(spec.specials, self.table, "weights")
+
+    @cached_property
+    def responses(self) -> Responses:
+        return Responses.of(self.model, self.formulas, self.size)
+
+    @cached_property
+    def mean_responses(self) -> Responses:
+        """`responses` for their mean alone, which seldom needs the columns that give the size."""
+        if self.model.family.without_zeros.defines("response_mean"):
+            return self.responses
+        return Responses.of(self.model, self.formulas, 1.0)
+
+    @property
+    def shown_eta(self) -> Array:
+        """The linear predictor as the coefficients that are shown give it."""
+        model = self.model
+        return (
+            self.eta - model.link_origin @ model.centred_coefficients
+            if model.shown.start
+            else self.eta
+        )
 
     def _known_values(self, factor: int) -> Array:
         known = self.codes[factor] >= 0
@@ -189,24 +215,68 @@ class Prediction:
                 + sum(np.outer(scale[rows], points) for scale, points in parts),
             )
 
+    def expectation(self, function: Callable[[Responses, Array], Array]) -> Array:
+        """The mean over unknown effects of a function of the rows' law and linked mean.
+
+        It gets those by (row, point), and may add leading axes.
+        """
+        model, responses = self.model, self.mean_responses
+
+        def at(rows: Array | slice, eta: Array) -> Array:
+            return function(
+                responses.take(np.s_[rows, None]), model.inside_range(model.link.inverse(eta))
+            )
+
+        values = np.array(at(slice(None), self.eta[:, None])[..., 0])
+        if not (self.unknown and self.integrates):
+            return values
+        if not self.is_normal:
+            for span, eta in self.scenarios():
+                values[..., span] = at(span, eta).mean(-1)
+            return values
+        new, sd = np.flatnonzero(self.is_new), np.sqrt(self.unknown_variance())
+        # Under the log link, a square has most of its mean two deviations out.
+        reach = 7.5 + (2 * sd.max() if isinstance(model.link, Log) else 0)
+        step = 0.25 / max(sd.max() if model.link.unitless else 0, 0.5)
+        nodes = np.linspace(-reach, reach, min(2 * int(reach / step) + 3, 2001))
+        count = values[..., new].size * len(nodes) // _CHUNK_CELLS + 1
+        for rows in np.array_split(new, min(count, len(new))):
+            eta = self.eta[rows, None] + np.outer(sd[rows], nodes)
+            values[..., rows] = at(rows, eta) @ special.softmax(-(nodes**2) / 2)
+        return values
+
     def inverse(self, eta: Array) -> Array:
-        """The mean at eta, within the family's range."""
+        """The linked mean at eta, within the family's range."""
         return self.model.bounded(self.model.link.inverse(eta))
 
     def mean(self) -> Array:
         """The mean per trial, with unknown effects integrated out unless they are set to zero."""
         mean, exists = self.integrated_mean()
+        self.warn_unless(exists)
+        return mean
+
+    def warn_unless(self, exists: bool) -> None:
         if not exists:
             warnings.warn(
                 f"With link={self.model.link.label!r} and {self.model.settings.law.label} effects "
                 "the mean over a new group does not exist, so its effects are set to 0.",
                 PredictionWarning,
-                stacklevel=2,
+                stacklevel=3,
             )
-        return mean
 
     def integrated_mean(self) -> tuple[Array, bool]:
         """`mean`, and whether it exists for all the rows."""
+        if self.is_linked:
+            return self.linked_mean()
+        if not (family := self.model.family).without_zeros.defines("response_mean"):
+            linked, exists = self.linked_mean()
+            return self.mean_responses.mean(linked), exists
+        if np.isfinite(family.response_range).all() or self.linked_mean()[1]:
+            return self.expectation(Responses.mean), True
+        return self.mean_responses.mean(self.model.inside_range(self.inverse(self.eta))), False
+
+    def linked_mean(self) -> tuple[Array, bool]:
+        """As `integrated_mean`, for the parameter that the link gives."""
         if not (self.unknown and self.integrates):
             return self.inverse(self.eta), True
         link, is_new = self.model.link, self.is_new
@@ -230,19 +300,31 @@ class Prediction:
         mean[absent] = link.inverse(self.eta[absent])
         return self.model.bounded(mean), not absent.any()
 
-    def mean_after(self, change: Numeric) -> Array:
-        """What `mean` would be with this added to the linear predictor; it does not warn."""
+    def shifted(self, change: Numeric) -> "Prediction":
+        """A copy, with this added to the linear predictor."""
         other = copy.copy(self)
         other.shift(change)
-        return other.integrated_mean()[0]
+        return other
 
     def mean_slope(self) -> Array:
         """The derivative of `mean` in the linear predictor."""
         link = self.model.link
-        if not self.unknown or isinstance(link, Identity):
+        if self.is_linked and (not self.unknown or isinstance(link, Identity)):
             return derivatives(link.inverse, self.eta, 1)[1]
         step = 1e-4 * (1.0 if link.unitless else np.abs(self.eta).mean())
-        return (self.mean_after(step) - self.mean_after(-step)) / (2 * step)
+        above, below = (self.shifted(side * step).integrated_mean()[0] for side in (1, -1))
+        return (above - below) / (2 * step)
+
+    def mean_slopes(self, first: int) -> Array:
+        """Those of `mean` at a fixed linear predictor, by (parameter from `first` on, row)."""
+        model, x, slopes = self.model, self.model.parameters, []
+        for step in np.diag(1e-4 * model.layout.sizes(x))[first:]:
+            above, below = (
+                self.under(replace(model, parameters=x + side * step)).integrated_mean()[0]
+                for side in (1, -1)
+            )
+            slopes.append((above - below) / (2 * step.sum()))
+        return np.reshape(slopes, (-1, len(self.eta)))
 
     def inner_mean(self) -> Array:
         """`mean`, kept off the edges of its range so that logarithms are finite."""
@@ -272,17 +354,30 @@ class Prediction:
         codes = [np.maximum(own, 0) for own in self.codes]
         return self.model.posterior.conditional_variance(self.model.roots, codes, values)
 
-    def estimation_variance(self, fixed_scales: bool = False) -> Array:
+    def estimation_variance(self, fixed_scales: bool = False, as_shown: bool = False) -> Array:
         """The error variance of eta, from the parameters and known effects jointly."""
-        model, variance = self.model, np.empty(len(self.eta))
+        model, variance, p = self.model, np.empty(len(self.eta)), self.model.layout.n_fixed
         for rows, slopes in self.eta_slopes():
             if fixed_scales:
-                slopes[model.layout.n_fixed :] = 0
+                slopes[p:] = 0
+            if as_shown:
+                slopes[:p] -= (model.link_origin @ model.scaling.basis)[:, None]
             variance[rows] = np.einsum("pi,pi->i", slopes, model.covariance @ slopes)
         return np.maximum(variance + self.conditional_variance(self.known_values()), 0)
 
-    def eta_std(self) -> Array:
-        return np.sqrt(self.estimation_variance() + self.unknown_variance())
+    def family_variance(self) -> Array:
+        """What the family's parameters add to the error variance of `mean`; it may be negative."""
+        model, layout = self.model, self.model.layout
+        first = layout.n_fixed + layout.n_covariance
+        own, slope, variance = self.mean_slopes(first), self.mean_slope(), np.empty(len(self.eta))
+        for rows, slopes in self.eta_slopes():
+            slopes *= 2 * slope[rows]
+            slopes[first:] += own[:, rows]
+            variance[rows] = np.einsum("pi,pi->i", own[:, rows], model.covariance[first:] @ slopes)
+        return variance
+
+    def eta_std(self, as_shown: bool = False) -> Array:
+        return np.sqrt(self.estimation_variance(as_shown=as_shown) + self.unknown_variance())
 
     def eta_quantiles(self, scores: Array) -> Array:
         """The quantiles of each row's linear predictor, at these normal scores."""
@@ -297,6 +392,26 @@ class Prediction:
 
     def mean_std(self) -> Array:
         """The delta method for what was estimated, and the exact spread over unknown effects."""
+        family = self.model.family
+        if self.is_linked:
+            return self._linked_std()
+        if not family.without_zeros.defines("response_mean"):
+            variance = self.mean_responses.mean(self._linked_std()) ** 2
+        else:
+            spread = copy.copy(self)
+            spread.integrates = True
+            first, second = spread.expectation(
+                lambda own, at: own.mean(at) ** np.c_[1:3][..., None]
+            )
+            variance = (
+                spread.mean_slope() ** 2 * self.estimation_variance()
+                + (second - first**2) * self.is_new
+            )
+            if np.isinf(family.response_range).any():
+                variance[np.isinf(self._linked_std())] = np.inf
+        return np.sqrt(np.maximum(variance + self.family_variance(), 0))
+
+    def _linked_std(self) -> Array:
         link, estimation = self.model.link, self.estimation_variance()
         variance = derivatives(link.inverse, self.eta, 1)[1] ** 2 * estimation
         if not self.unknown:

@@ -16,12 +16,18 @@ import numpy as np
 
 from .._utils.base import Component
 from ..engine.posing.design import Term
+from ..engine.posing.family_segments import (
+    FamilyParameter,
+    FurtherParameter,
+    RowFormula,
+    Thresholds,
+)
 from ..engine.posing.layout import Layout
 from ..engine.posing.scaling import EffectScaling, Scaling
-from ..engine.posing.segments import Coefficients, FamilyParameter, TermCovariance
+from ..engine.posing.segments import Coefficients, TermCovariance
 from ..formula.groupings import Grouping
 from ..formula.matrix import Matrix
-from ..formula.spec import Spec
+from ..formula.spec import FixedFormula, Spec
 from ..formula.syntax import Node
 from ..formula.variables import Variable
 from ..kernels.trees import Trees
@@ -40,19 +46,23 @@ _RECORDS: dict[str, Any] = {
     "coefficients": Coefficients,
     "effect scaling": EffectScaling,
     "family parameter": FamilyParameter,
+    "fixed formula": FixedFormula,
     "forest": Forest,
+    "further parameter": FurtherParameter,
     "grouping": Grouping,
     "layout": Layout,
     "matrix": Matrix,
     "model": Model,
     "node": Node,
     "posterior": Posterior,
+    "row formula": RowFormula,
     "scaling": Scaling,
     "settings": Settings,
     "small sample": SmallSample,
     "spec": Spec,
     "term": Term,
     "term covariance": TermCovariance,
+    "thresholds": Thresholds,
     "trees": Trees,
     "variable": Variable,
 }

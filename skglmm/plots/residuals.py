@@ -88,7 +88,8 @@ class ResidualDisplay(Display):
             rng = generator(random_state)
             rows = DrawnRows.of(*reader.observed(X, y, "marginal"), 1.0, rng)
             residuals = rows.uniform(rng)
-        return cls(rows.eta, residuals, kind, shown).plot(ax)
+        origin = reader.model.link_origin @ reader.model.centred_coefficients
+        return cls(rows.eta - origin, residuals, kind, shown).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on two axes."""

@@ -57,7 +57,7 @@ def as_array(values: Any) -> Any:
 def _from_series(series: nw.Series[Any]) -> Any:
     dtype = series.dtype
     if isinstance(dtype, nw.Enum):
-        return pd.Categorical(series.cast(nw.String).to_numpy(), dtype.categories)
+        return pd.Categorical(series.cast(nw.String).to_numpy(), dtype.categories, ordered=True)
     if dtype == nw.Categorical:
         if series.implementation.is_polars():  # its categories have no order of their own
             return pd.Categorical(series.cast(nw.String).to_numpy())

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from .. import registry
 from .._utils.arguments import generator
 from .._utils.base import Array
 from ..engine import Problem
@@ -34,6 +35,12 @@ class Case(NamedTuple):
     formula: str
     data: pd.DataFrame
     truth: Array  # the intercept, the slope and the variance of `g`
+
+
+def at_start(family: Family) -> Family:
+    """The family with a value for each parameter that it would estimate."""
+    free = (p for p in family.further_parameters if getattr(family, p.name, None) is None)
+    return family.given(**{parameter.name: parameter.start for parameter in free})
 
 
 def typical_row(family: Family, link: Link) -> Row:
@@ -80,7 +87,9 @@ def simulate(
     for name, codes in (("h", g // 3), ("c", g // 6 * 4 + np.arange(len(g)) % 4)):
         if f"| {name}" in terms:
             data[name], shift = codes, shift + effects(codes)
-    y = family.sample(link.inverse(row.eta + row.unit * shift), row.dispersion, row.size, rng)
+    y = at_start(family).sample(
+        link.inverse(row.eta + row.unit * shift), row.dispersion, row.size, rng
+    )
     data["y"] = (y * row.size).round(9) if family.discrete else y * row.size
     formula = f"y ~ x + {terms}" + " + trials(n)" * family.takes_trials
     return Case(formula, data, np.array([row.eta, SLOPE * row.unit, (SD * row.unit) ** 2]))
@@ -109,7 +118,8 @@ def make_problem(
     >>> make_problem("binomial").layout.size
     3
     """
-    settings = Settings.resolve(GLMMRegressor(family=family, method="pql").get_params())
+    method = "la1" if registry.resolve("family", family).has_likelihood else "pql"
+    settings = Settings.resolve(GLMMRegressor(family=family, method=method).get_params())
     case = simulate(settings.family, settings.link, n_groups, per_group, random_state)
     settings.formula = case.formula
     return prepare(settings, Table(case.data), None, None, None, generator(random_state)).problem

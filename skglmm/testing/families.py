@@ -1,6 +1,6 @@
 """Conformance checks of a family."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from ..families import Family
 from ..kernels import rows as loops
 from ..links import Link
 from .assertions import check_copies, check_recovery, close, frozen, quiet_fit, require
-from .cases import Row, simulate, typical_row
+from .cases import Row, at_start, simulate, typical_row
 
 _DRAWS = 100_000
 
@@ -31,9 +31,10 @@ class _Law(NamedTuple):
 def check_family(family: str | Family) -> None:
     """Check a family against itself, and on data that it simulates.
 
-    At several means, dispersions and sizes, the density must sum or integrate to 1 and have the
-    stated mean and variance, and `deviance`, `cdf` and `sample` must agree with it. So must the
-    shortcuts under every link, and each declared attribute. A fit must recover the truth.
+    At several means, dispersions, sizes and further parameters, the density must sum or integrate
+    to 1 and have the stated mean and variance, and `deviance`, `cdf` and `sample` must agree with
+    it. So must the shortcuts under every link, and each declared attribute. A fit must recover the
+    truth.
 
     Parameters
     ----------
@@ -53,25 +54,41 @@ def check_family(family: str | Family) -> None:
     check_copies(own)
     _check_declarations(own, link)
     row = typical_row(own, link)
-    laws = _laws(own, link, row)
-    with np.errstate(all="ignore"):
-        _check_arguments_matter(own, laws)
-        for law in laws if own.defines("sample") else ():
-            _check_support(own, law)
-        for law in laws:
-            if own.has_likelihood:
-                _check_density(own, law)
-            if own.defines("sample"):
-                _check_sampler(own, law)
-            _check_deviance(own, law)
-        for entry, law in product(registry.entries("link"), laws):
-            _check_shortcuts(own, entry.component(), law)
-        _check_arrays(own, laws)
+    for member in _members(own):
+        _check_laws(member, _laws(member, link, row))
     if own.defines("sample"):
         case = simulate(own, link, 150, 10, 0)
         method = "la1" if own.has_likelihood else "pql"
         fit = quiet_fit(GLMMRegressor(case.formula, family=own, method=method), case.data)
         check_recovery(fit, case.truth, row.unit)
+
+
+def _members(family: Family) -> Iterator[Family]:
+    """The family at its parameters' starts; then each at another value, and at its simplest."""
+    yield (first := at_start(family))
+    for name, lowest, highest, start, simplest in family.further_parameters:
+        if getattr(family, name, None) is None:
+            yield first.given(
+                **{name: start + 0.4 * min(highest - start, start - lowest, abs(start) + 1)}
+            )
+            if simplest is not None:
+                yield first.given(**{name: simplest})
+
+
+def _check_laws(family: Family, laws: list[_Law]) -> None:
+    with np.errstate(all="ignore"):
+        _check_arguments_matter(family, laws)
+        for law in laws if family.defines("sample") else ():
+            _check_support(family, law)
+        for law in laws:
+            if family.has_likelihood:
+                _check_density(family, law)
+            if family.defines("sample"):
+                _check_sampler(family, law)
+            _check_deviance(family, law)
+        for entry, law in product(registry.entries("link"), laws):
+            _check_shortcuts(family, entry.component(), law)
+        _check_arrays(family, laws)
 
 
 def _check_declarations(family: Family, link: Link) -> None:
@@ -91,6 +108,16 @@ def _check_declarations(family: Family, link: Link) -> None:
     )
     lowest, highest = family.dispersion_range(np.full(1, np.clip(1.0, low, high)), 8.0)
     require(-np.inf < lowest < highest, "dispersion_range must be (finite lowest, highest).")
+    for name, lowest, highest, start, simplest in family.further_parameters:
+        require(
+            name not in ("mean", "dispersion", "zero", "thresholds", "fixed"),
+            f"The name {name!r} is taken.",
+        )
+        require(lowest < start < highest, f"The start of {name!r} must lie inside its range.")
+        require(
+            simplest in (None, lowest, highest),
+            f"The simplest {name!r} must be an end of its range.",
+        )
 
 
 def _laws(family: Family, link: Link, row: Row) -> list[_Law]:
@@ -174,9 +201,17 @@ def _expectation(family: Family, law: _Law, function: Callable[[Any], Any], top:
         return float(integrand(counts[is_inside & (counts >= family.mean_range[0])]).sum())
     middle = min(top, law.mean[0])
     pieces = (family.mean_range[0], middle), (middle, top)
-    return sum(
+    total = sum(
         integrate.quad(lambda y: integrand(y)[0], *piece, full_output=1)[0] for piece in pieces
     )
+    return total + (integrand(0.0)[0] if family.has_zeros and _has_atom(family, law) else 0.0)
+
+
+def _has_atom(family: Family, law: _Law) -> bool:
+    """Whether a continuous family's log density at zero is a log probability."""
+    if family.defines("sample"):
+        return not _draws(family, _Law(law.mean / 1e4, *law[1:]), 100).all()
+    return family.defines("cdf") or not family.is_simple
 
 
 def _landmarks(family: Family, law: _Law) -> Array:
@@ -192,11 +227,12 @@ def _landmarks(family: Family, law: _Law) -> Array:
 
 def _check_density(family: Family, law: _Law) -> None:
     where = f" (mean {law.mean[0]:g}, dispersion {law.dispersion:g}, size {law.size:g})"
+    mean = family.response_mean(*law)
     hint = "; counts need discrete = True, and zeros includes_edges = True"
     moments: list[tuple[Callable[[Any], Any], Any, str]] = [
         (np.ones_like, 1, f"log_density must sum or integrate to 1{hint}"),
-        (lambda y: y, law.mean, "log_density must have the given mean"),
-        (lambda y: (y - law.mean) ** 2, family.variance(*law), "variance must be log_density's"),
+        (lambda y: y, mean, "log_density must have the given mean, or else response_mean"),
+        (lambda y: (y - mean) ** 2, family.variance(*law), "variance must be log_density's"),
     ]
     for function, wanted, message in moments:
         close(
@@ -218,10 +254,10 @@ def _check_sampler(family: Family, law: _Law) -> None:
         (first == again).all() and (first != other).any(),
         "sample must draw from the rng that it is given, and from nothing else.",
     )
-    draws = _draws(family, law)
+    draws, mean = _draws(family, law), family.response_mean(*law)
     statistics = [
-        (draws, law.mean, "mean"),
-        ((draws - law.mean) ** 2, family.variance(*law), "variance"),
+        (draws, mean, "mean"),
+        ((draws - mean) ** 2, family.variance(*law), "variance"),
     ]
     for y in _landmarks(family, law) if family.has_likelihood else ():
         statistics.append((draws <= y + 1e-9, _expectation(family, law, np.ones_like, y), "shape"))
@@ -237,7 +273,10 @@ def _check_deviance(family: Family, law: _Law) -> None:
     mean = frozen(np.repeat(mean, len(y)))
     slope = derivatives(lambda at: family.deviance(y, at, dispersion, size), mean, 1, 1e-3)[1]
     wanted = -2 * (y - mean) / family.variance(mean, dispersion, size)
-    close(slope, wanted, 1e-5, "deviance must have the slope -2 (y - mean) / variance")
+    if family.defines("response_mean"):
+        require(slope * wanted >= -1e-12, "deviance must fall as the mean nears y.")
+    else:
+        close(slope, wanted, 1e-5, "deviance must have the slope -2 (y - mean) / variance")
     close(family.deviance(mean, mean, dispersion, size), 0, 1e-9, "deviance must be 0 at mean = y")
     if family.defines("observed_variance"):
         require(
@@ -276,6 +315,9 @@ def _check_shortcuts(family: Family, link: Link, law: _Law) -> None:
             1e-5,
             "Under canonical_link the curvature must be free of y",
         )
+    if family.is_location:
+        moved = family.log_density(y + 1, link.inverse(eta) + 1, dispersion, size)
+        close(moved, wanted[0], 1e-9, "With is_location = True, only y - mean may matter")
     if family.is_linear(link):
         normal = -0.5 * ((y - eta) ** 2 * size / dispersion + np.log(2 * np.pi * dispersion / size))
         close(wanted[0], normal, 1e-9, "is_linear must hold only for a normal law about eta")
@@ -346,7 +388,10 @@ def _check_arrays(family: Family, laws: list[_Law]) -> None:
         require(np.shape(draws) == (10_000, len(laws)), "sample must give one draw for each mean.")
         spread = np.sqrt(family.variance(mean[0], dispersion, size))
         require(
-            (np.abs(draws.mean(0) - mean[0]) < 0.05 * spread)
+            (
+                np.abs(draws.mean(0) - family.response_mean(mean[0], dispersion, size))
+                < 0.05 * spread
+            )
             & (np.abs(np.log(draws.std(0) / spread)) < 0.2),
             "sample must use each row's own mean and size.",
         )

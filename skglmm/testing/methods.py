@@ -14,6 +14,7 @@ from ..distributions import StudentT
 from ..estimators import GLMMRegressor
 from ..exceptions import ConvergenceWarning
 from ..families import Family
+from ..links import Identity, Log
 from ..methods import Method
 from .assertions import check_copies, check_recovery, close, estimates_of, quiet_fit, require
 from .cases import SD, Case, make_problem, simulate, typical_row
@@ -30,7 +31,8 @@ def check_method(method: str | Method, family: str | Family = "poisson") -> None
     It must recover the truth, with estimates, standard errors and a log-likelihood near LA1's;
     reduce to the GLM without random terms; honour weights, offsets and ``max_iter``; repeat
     itself; and survive ``clone`` and pickling. Then each thing that it declares is tried: slopes,
-    several factors, laws, links, families without a likelihood, REML, ``alpha`` and `objective`.
+    several factors, laws, links, families without a likelihood, REML, ``alpha``, a family's
+    further parameters and formulas, and `objective`.
 
     Parameters
     ----------
@@ -59,6 +61,7 @@ def check_method(method: str | Method, family: str | Family = "poisson") -> None
         trial.check_reml()
     if trial.method.supports_alpha:
         trial.check_alpha()
+    trial.check_further_parameters()
     trial.check_objective()
 
 
@@ -247,6 +250,38 @@ class _Trial:
             0.35 < penalised.coef_[0] / self.fit.coef_[0] < 0.65,
             "alpha must shrink the slope as problem.penalty does, or supports_alpha be False.",
         )
+
+    def check_further_parameters(self) -> None:
+        rng, trials = np.random.default_rng(6), []
+        if self.method.supports_dispersion_formula:
+            case = simulate(registry.resolve("family", "gaussian"), Identity(), 90, 8, 6)
+            case.data["y"] += rng.normal(0, case.data["x"].abs())
+            options = {"family": "gaussian", "link": "identity", "dispersion_formula": "abs(x)"}
+            trials.append(("supports_dispersion_formula", case, options, "dispersion_effects_"))
+        if self.method.supports_any_family:
+            case = simulate(registry.resolve("family", "tweedie"), Log(), 90, 8, 6)
+            trials.append(
+                (
+                    "supports_any_family",
+                    case,
+                    {"family": "tweedie", "link": "log"},
+                    "family_parameters_",
+                )
+            )
+            case = simulate(registry.resolve("family", "poisson"), Log(), 90, 8, 6)
+            case.data["y"] *= rng.random(len(case.data)) > 0.3
+            options = {"family": "poisson", "link": "log", "zero_formula": "x"}
+            trials.append(("supports_any_family", case, options, "zero_effects_"))
+        for flag, case, options, table in trials:
+            if self.method.links is not None and options["link"] not in self.method.links:
+                continue
+            claim = f"It must fit {options}, or set {flag} = False"
+            fits = self._beside(case, claim, "la1", None, **options)
+            own, other = (getattr(fit, table) for fit in fits)
+            gaps = (own["estimate"] - other["estimate"]).abs()
+            require(
+                gaps < 1.5 * other["std_error"], f"{claim}; its {table} are too far from la1's."
+            )
 
     def check_objective(self) -> None:
         problem = make_problem(self.family)

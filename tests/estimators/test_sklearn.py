@@ -28,6 +28,7 @@ from skglmm import (
     GLMMBoostingRegressor,
     GLMMClassifier,
     GLMMEncoder,
+    GLMMOrdinalClassifier,
     GLMMRegressor,
 )
 from skglmm.methods import GHQ
@@ -39,6 +40,12 @@ def routing(request):
         yield request.param
 
 
+UNORDERED = {
+    "check_classifiers_classes": "text labels have no order",
+    "check_classifiers_train": "three blobs in a plane have no order",
+}
+
+
 @pytest.mark.filterwarnings("ignore::skglmm.exceptions.GLMMWarning")
 @parametrize_with_checks(
     [
@@ -47,7 +54,9 @@ def routing(request):
         GLMMBoostingRegressor(GLMMRegressor()),
         GLMMBoostingClassifier(GLMMClassifier()),
         GLMMEncoder(),
-    ]
+        GLMMOrdinalClassifier(),
+    ],
+    expected_failed_checks=lambda model: UNORDERED if type(model) is GLMMOrdinalClassifier else {},
 )
 def test_estimator_checks(estimator, check):
     check(estimator)

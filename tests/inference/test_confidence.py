@@ -1,7 +1,5 @@
 """Recorded numbers are from lme4 1.1-31, glmmTMB 1.1.5 and car's Anova."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,6 +14,7 @@ from skglmm.inference import (
 )
 from skglmm.inference.repeats import draw_repeats
 from skglmm.methods import LA1
+from skglmm.model.responses import Responses
 
 
 def test_wald_and_profile_intervals_are_glmmtmb():
@@ -128,8 +127,8 @@ def test_tallied_repeats_have_the_family_s_moments(family, mean, size):
     own, repeats = registry.resolve("family", family), 10**6
     dispersion = 1.0 if family == "poisson" else 0.2
     rows, y, counts = draw_repeats(
-        SimpleNamespace(family=own, dispersion=dispersion),
-        *(np.full(300, value) for value in (mean, size, repeats)),
+        Responses(own, dispersion, size),
+        *(np.full(300, value) for value in (mean, repeats)),
         np.random.default_rng(0),
     )
     assert (np.bincount(rows, counts) == repeats).all()

@@ -12,7 +12,7 @@ from skglmm import kernels
 from skglmm.engine import Factor, Laplace, Quadrature, RowLikelihood, stacks, weighted_gram
 from skglmm.engine.laplace.likelihood import Rows
 from skglmm.engine.laplace.newton import CompiledModes
-from skglmm.kernels import blocks, indices
+from skglmm.kernels import blocks, gammas, indices
 from skglmm.kernels.trees import Trees
 
 pytestmark = [
@@ -187,10 +187,17 @@ def test_a_node_that_overflows_holds_no_mass(family):
 
     def sums():
         *parts, slopes = RowLikelihood(problem).integrate(problem.whole, eta, 0.5, **options)
-        return [*parts, *slopes.values()]
+        return [*parts, *map(problem.whole.factors[0].sum, slopes.values())]
 
     agree(sums)
     assert not sums()[0][1:3].any()
+
+
+@by_size
+@pytest.mark.parametrize("order", [1, 3, 6])
+def test_log_gamma_terms(n, order):
+    x = np.exp(np.random.default_rng(n).uniform(-12, 25, (2, n)))
+    agree(lambda: gammas.log_gamma_terms(x, order), 1e-12)
 
 
 def test_public_helpers_never_hand_on_a_wrong_shape():

@@ -164,6 +164,11 @@ def test_the_documented_table_is_the_declared_one():
             limited if method.max_factors else "any",
             ", ".join(method.laws).replace("student_t", "Student t"),
             "yes" if method.supports_reml else "no",
+            "all"
+            if method.supports_any_family
+            else "dispersion"
+            if method.supports_dispersion_formula
+            else "no",
         ]
         assert f"| {' | '.join(cells)} |" in page
 

@@ -8,10 +8,12 @@ import pytest
 from helpers import frame, quiet_fit
 from scipy.special import expit
 
-from skglmm import GLMMRegressor, families
+from skglmm import GLMMOrdinalClassifier, GLMMRegressor, families
 
 CASES = json.loads((Path(__file__).parents[1] / "data" / "reference.json").read_text())
 TOLERANCE = {"abs": 5e-4, "rel": 2e-3, "se": 0.01, "log_likelihood": 2e-3}
+FRAMES = {"fixed": "fixed_effects_", "zero": "zero_effects_"}
+FRAMES |= {name: f"{name}_" for name in ("dispersion_effects", "family_parameters", "thresholds")}
 
 
 def observed(model, case, key, group):
@@ -21,8 +23,8 @@ def observed(model, case, key, group):
         return table.loc[rows, "std_error" if key == "variance_se" else "estimate"]
     if key == "mean":
         return (expit if case["family"] == "beta_binomial" else np.exp)(model.intercept_)
-    if key.startswith("fixed"):
-        return model.fixed_effects_["estimate" if key == "fixed" else "std_error"]
+    if (name := key.removesuffix("_se")) in FRAMES:
+        return getattr(model, FRAMES[name])["estimate" if key == name else "std_error"]
     return getattr(model, key.replace("_se", "_std_error") + "_")
 
 
@@ -30,11 +32,15 @@ def observed(model, case, key, group):
 def test_case(case):
     data = frame(case["data"]).query(case.get("rows", "index >= 0"))
     keys = ("formula", "family", "method", "link", "reml", "random_distribution")
+    keys += ("zero_formula", "dispersion_formula")
     options = {key: case[key] for key in keys if key in case}
     if "family_options" in case:
         family = getattr(families, case["family"].title().replace("_", ""))
         options["family"] = family(**case["family_options"])
-    model = quiet_fit(GLMMRegressor(**options), data)
+    kind = GLMMRegressor
+    if case["family"] == "ordinal":
+        kind, _ = GLMMOrdinalClassifier, options.pop("family")
+    model = quiet_fit(kind(**options), data)
     tolerance = TOLERANCE | case.get("tolerance", {})
     assert model.converged_
     for key, value in case["expect"].items():

@@ -57,8 +57,7 @@ class ContinuedModes(Modes):
     def sensitivity(self) -> Array:
         setting, forces = self.setting, self._earlier.forces.copy()
         pull = self.block.design.scale(setting.roots, self._pull, transpose=True)
-        for parameter, span in setting.layout.family_parameters:
-            if parameter.is_scale:  # it divides H too
-                r = setting.x[span.start]
-                forces[span] += pull * (parameter.slope(r) / parameter.value(r))
+        if (shared := setting.layout.shared_dispersion) and shared.is_scale:  # it divides H too
+            slope = setting.layout.dispersion_slope(setting.x)
+            forces[setting.layout.spans[shared.name]] += pull * (slope / setting.dispersion)
         return super().sensitivity() + self.factor.solve(forces)

@@ -7,21 +7,21 @@ import numpy as np
 
 from ..._utils.base import Array
 from ..._utils.threads import parallel_map
+from ...families.parameters import DISPERSION
+from ...linalg import stacks
 from ...linalg.factorization import Leverage
-from ..posing.layout import DISPERSION
 from ..posing.problem import Problem
 from ..posing.sample import sample_components, sampling_stride
 from ..search.objective import Objective, Point
 from ..search.optimize import maximize
 from ..search.steps import positive_inverse
 from .gradient import (
-    fixed_information,
-    information,
     laplace_fixed_hessian,
     laplace_value,
     pull_on_modes,
     total_gradient,
 )
+from .information import fixed_information, information
 from .likelihood import RowLikelihood
 from .modes import Modes, Setting
 from .newton import CompiledModes, find_modes
@@ -31,6 +31,7 @@ from .quasi import default_likelihood
 _FEW_COEFFICIENTS = 3  # for which differences cost less than a closed form and its check
 _PILOT_ROWS = 6000
 _MOST_KEPT_ROWS = 500_000
+_POLE = 20.0  # an effect's conditional variance, over its prior one
 _WIDEST_POSTERIOR = 2.5  # the mean conditional variance of a row's linear predictor
 
 
@@ -61,6 +62,9 @@ class Laplace(Objective):
     """
 
     derivative_order = 3
+    # About how far a guarded value jumps as a level changes its mode. Within that, the search goes
+    # by the gradient.
+    jump = 0.5
 
     def __init__(
         self, problem: Problem, likelihood: RowLikelihood | None = None, prior: Prior | None = None
@@ -83,6 +87,13 @@ class Laplace(Objective):
         """Whether the effects are so loosely determined that no expansion about them holds."""
         spread = sum(modes.leverage.rows.sum() for modes in point.state) / len(self.problem.whole.y)
         return bool(self.problem.link.unitless and spread >= _WIDEST_POSTERIOR)
+
+    def has_pole(self, point: Point) -> bool:
+        if self.problem.family.is_simple or self.problem.is_guarded:
+            return False
+        bent = [modes for modes in point.state if modes.is_bent]
+        spreads = (stacks.diagonal(own).max() for modes in bent for own in modes.covariances())
+        return max(spreads, default=0.0) > _POLE
 
     def at_modes(
         self, x: Array, near: Point | None, slack: float, work: Callable[[Modes], Any]
@@ -136,7 +147,8 @@ class Laplace(Objective):
         gradient = sum((gradient for _, gradient in terms), shared)
         value = sum(value for value, _ in terms) + constant - penalty
         noise = sum(modes.noise + modes.log_det_error for modes in state)
-        return Point(x, value, gradient, state, noise)
+        is_guarded = self.problem.is_guarded and any(modes.is_bent for modes in state)
+        return Point(x, value, gradient, state, noise + self.jump * is_guarded)
 
     def pilot(self) -> tuple[Array, Array] | None:
         """From a sample of one factor's many levels, if that determines every parameter well."""
@@ -185,7 +197,8 @@ class Laplace(Objective):
         def block_part(modes: Modes) -> Array:
             # What this works out serves the predictions next, unless it is too large to keep.
             modes = modes.lent() if len(self.problem.whole.y) > _MOST_KEPT_ROWS else modes
-            rows = self.likelihood.derivatives(modes.block, modes.eta, modes.setting.dispersion, 4)
+            setting = modes.setting
+            rows = setting.likelihood.derivatives(modes.block, modes.eta, setting.dispersion, 4)
             if modes.setting.order < 4:
                 modes.rows = rows[: modes.setting.order + 1]
             return laplace_fixed_hessian(modes, rows)
@@ -193,7 +206,7 @@ class Laplace(Objective):
         problem = self.problem
         if problem.family.is_linear(problem.link) and self._prior.is_normal:
             return np.asarray(sum(parallel_map(fixed_information, point.state)))
-        if not self._prior.is_normal:
+        if not self._prior.is_normal or problem.is_guarded:
             return None
         is_iterative = not all(modes.is_exact for modes in point.state)
         is_final = len(problem.whole.factors) < 2 or is_iterative

@@ -2,13 +2,11 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from ..._utils.base import Array, Numeric
 from ...kernels.blocks import cross
 from ...linalg import stacks
 from ...linalg.design import weighted_gram
-from ...linalg.factorization import LevelFactorization, Leverage
+from ...linalg.factorization import Leverage
 from .modes import Modes
 
 
@@ -28,12 +26,13 @@ def laplace_value(modes: Modes) -> float:
 
 def pull_on_modes(modes: Modes, leverage: Leverage, force: Numeric = 0.0) -> Pull:
     """The pull of the target -½ tr(K D), with K held fixed, plus a further `force` on u."""
-    row_force = modes.rows[3] * leverage.rows
+    row_force = modes.rows[3] * modes.through_guard(leverage.rows)
     row_force *= 0.5
     force = modes.collect(row_force) + force
     if not modes.setting.prior.is_normal:
         force += 0.5 * modes.prior[3] * _diagonal(modes, leverage)
     # Adding the remaining step corrects the gradient of h for modes that are not yet exact.
+    # Under a guard this is not exact: the true slope is infinite where a mode vanishes.
     adjoint = modes.factor.solve(force) + modes.step
     return Pull(row_force, adjoint, modes.spread(adjoint), float(force @ modes.step))
 
@@ -61,11 +60,22 @@ def total_gradient(modes: Modes, leverage: Leverage, pull: Pull, include_h: bool
             include_h * value + score * pull.adjoint + curvature * _diagonal(modes, leverage) / 2
         )
         roots = [root + part.sum() for root, part in zip(roots, design.split(slopes), strict=True)]
-    family = {
-        name: include_h * value.sum() + score @ pull.spread + curvature @ leverage.rows / 2
+    gradient = setting.layout.gradient(setting.x, block.x @ residual, roots)
+    return gradient + setting.layout.family_gradient(
+        setting.x, block, family_slopes(modes, leverage, pull.spread, include_h)
+    )
+
+
+def family_slopes(
+    modes: Modes, leverage: Leverage, spread: Numeric, include_h: bool = True
+) -> dict[str, Array]:
+    """Each row's share of `total_gradient` in the family's parameters."""
+    return {
+        name: include_h * value
+        + score * spread
+        + curvature * modes.through_guard(leverage.rows) / 2
         for name, (value, score, curvature) in modes.parameter_slopes.items()
     }
-    return setting.layout.gradient(setting.x, block.x @ residual, roots, family)
 
 
 def _diagonal(modes: Modes, leverage: Leverage) -> Array:
@@ -76,46 +86,6 @@ def covariance_moves(modes: Modes) -> Array:
     """For each covariance parameter, the effects b with Z b = V̇V⁻¹r."""
     turned = modes.root_directions(modes.level_scores, transpose=True)
     return modes.root_directions(modes.u) + modes.block.design.scale(modes.setting.roots, turned)
-
-
-def information(modes: Modes) -> Array:
-    """The information of the working linear mixed model.
-
-    It is X'V⁻¹X for β, and for the other parameters the average information ½ f'V⁻¹f with
-    f = V̇V⁻¹r, which needs no traces.
-    """
-    block, design, setting = modes.block, modes.block.design, modes.setting
-    layout, likelihood = setting.layout, setting.likelihood
-    factor = modes.factor
-    variates = design.dot(covariance_moves(modes))
-    if layout.family_parameters or not likelihood.is_canonical:
-        mean, slope, variance, changes = likelihood.expected(block, modes.eta, setting.dispersion)
-        if not likelihood.is_canonical:
-            weights = slope**2 / variance * block.weight
-            if likelihood.walls:
-                weights = np.maximum(weights, -modes.rows[2])
-            expected = block.solver.factor(setting.roots, weights, -modes.prior[2])
-            factor = expected if expected.is_definite else factor
-        for parameter, span in layout.family_parameters:
-            residual = np.where(slope != 0, (block.y - mean) / slope, 0.0)
-            change = changes[parameter.name] * parameter.slope(setting.x[span.start])
-            variates = np.vstack([variates, residual * change])
-    matrix, p = np.zeros((layout.size, layout.size)), layout.n_fixed
-    matrix[:p, :p] = _generalized_gram(modes, block.x, factor)
-    matrix[p:, p:] = _generalized_gram(modes, variates, factor) / 2
-    return matrix
-
-
-def fixed_information(modes: Modes) -> Array:
-    """X'V⁻¹X at the observed curvature."""
-    return _generalized_gram(modes, modes.block.x, modes.factor)
-
-
-def _generalized_gram(modes: Modes, columns: Array, factor: LevelFactorization) -> Array:
-    if not len(columns):
-        return np.empty((0, 0))
-    sums = modes.collect(columns, factor.weights)
-    return weighted_gram(columns, factor.weights) - sums @ factor.solve(sums).T
 
 
 def laplace_fixed_hessian(modes: Modes, rows: list[Array]) -> Array:

@@ -1,7 +1,7 @@
 """Each row's log density and its derivatives, whatever the family and link."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+import copy
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -11,17 +11,19 @@ from ..._utils.cache import cached_property
 from ...calculus.taylor import derivatives
 from ...families import Family
 from ...families.base import scaled
+from ...families.parameters import DISPERSION, ZERO
 from ...kernels import rows as loops
 from ...links import Link
 from ..posing.block import Block
-from ..posing.layout import DISPERSION
+from ..posing.family_segments import Dial, dispersion_dial
 from ..posing.means import interior_mean
 from ..posing.problem import Problem
-
-Density = Callable[[Array, Numeric, Numeric, Numeric], Numeric]
+from .terms import Density, Terms, WholeTerms
+from .zeros import ZeroTerms
 
 # A mean past the family's range costs this times the fourth power of its excess in eta.
 _WALL = 1e4
+_GUARD = 0.05
 
 
 class Rows(NamedTuple):
@@ -41,7 +43,7 @@ class NodeSums(NamedTuple):
     mass: Array  # by (node, level)
     scores: Array  # Z' times the rows' scores, times the mass: by (node, effect, level)
     residual: Array  # each row's score times its level's mass, summed over the nodes
-    family: dict[str, Array]  # the same for each level's slope in each of the family's parameters
+    family: dict[str, Array]  # the same for the slope in each of the family's parameters
 
 
 def mass_weighted(values: Array, mass: Array) -> Array:
@@ -52,6 +54,8 @@ def mass_weighted(values: Array, mass: Array) -> Array:
 
 class RowLikelihood:
     """log f(y | eta) for each row, times its frequency weight.
+
+    Unless the layout `is_simple`, one dispersion does not describe the family: call `at` first.
 
     Parameters
     ----------
@@ -73,9 +77,13 @@ class RowLikelihood:
     def __init__(self, problem: Problem, density: Density | None = None) -> None:
         self.family, self.link = problem.family, problem.link
         self._problem = problem
-        self._density = density or self.family.log_density
+        self._density, self._is_simple = density, problem.layout.is_simple
+        self._x: Array | None = None
+        self._bound: dict[Block, WholeTerms | ZeroTerms] = {}
         self._has_shortcut = density is None or self.family.exponential
         self.is_canonical = self.family.canonical_link == self.link.name
+        # The size below which a guard fades a negative curvature in; 0 without one.
+        self.guard = _GUARD / problem.layout.units[0] ** 2 if problem.is_guarded else 0.0
         self.walls = _walls(self.family, self.link)
         overridden = {"derivatives", "dispersion_slopes", "constant"}
         subclasses = type(self).__mro__[: type(self).__mro__.index(RowLikelihood)]
@@ -85,9 +93,41 @@ class RowLikelihood:
         )
         self.is_family = self.is_plain and density is None
 
+    def at(self, x: Array) -> Self:
+        """The likelihood with all the family's parameters as at x, whatever dispersion it is given.
+
+        Its rows then hold every constant.
+        """
+        if self._is_simple:
+            return self
+        other = copy.copy(self)
+        vars(other).update(_x=x, _bound={})
+        return other
+
+    def _terms(self, rows: Block | Rows, dispersion: Numeric) -> Terms:
+        return Terms(self.family, self.link, self._density, rows.y, rows.size, dispersion)
+
+    def _whole_terms(self, rows: Block | Rows) -> WholeTerms | ZeroTerms:
+        if (x := self._x) is None or not isinstance(rows, Block):
+            raise ValueError("This model's family has several parameters: use likelihood.at(x).")
+        if rows not in self._bound:
+            layout = self._problem.layout
+            family, dispersion = layout.family_at(x, self.family, rows.formulas)
+            terms = Terms(family, self.link, self._density, rows.y, rows.size, dispersion)
+            dials = {
+                dial.name: dial
+                for segment, span in layout.family_segments
+                for dial in segment.dials(x[span], rows.formulas)
+            }
+            self._bound[rows] = (ZeroTerms if ZERO in dials else WholeTerms)(terms, dials)
+        return self._bound[rows]
+
+    def _dial(self, dispersion: float) -> Dial:
+        return dispersion_dial(dispersion, *self._problem.layout.dispersion_range or (0.0, np.inf))
+
     def compiled_density(self, rows: Block | Rows, dispersion: float) -> loops.Density | None:
         """The rows as the compiled loops take them, if those are built and have this density."""
-        if not (kernels.loops and self.is_plain):
+        if not (kernels.loops and self.is_plain and self._is_simple):
             return None
         name = self.family.compiled_density(self.link, dispersion)
         return loops.Density(name, rows.y, rows.size * rows.weight, dispersion) if name else None
@@ -103,54 +143,37 @@ class RowLikelihood:
             density = self.compiled_density(rows, dispersion)
             if density is not None:
                 return loops.terms(density, eta, order)
-        terms = self._unweighted(rows, eta, dispersion, order)
+        own = self._terms(rows, dispersion) if self._is_simple else self._whole_terms(rows)
+        terms = own.derivatives(eta, order)
         for edge, outward in self.walls:
             excess = np.maximum(outward * (eta - edge), 0)
             wall = derivatives(lambda t: -_WALL * (t * t) ** 2, outward * excess, order)
             terms = [t + w * (excess > 0) * rows.size for t, w in zip(terms, wall, strict=True)]
         return scaled(terms, rows.weight)
 
-    def _shortcut(
-        self, rows: Block | Rows, eta: Array, dispersion: float, order: int
-    ) -> list[Array] | None:
-        if not self._has_shortcut:
-            return None
-        return self.family.kernel(rows.y, eta, self.link, dispersion, rows.size, order)
-
-    def _unweighted(
-        self, rows: Block | Rows, eta: Array, dispersion: float, order: int
-    ) -> list[Array]:
-        def density(eta: Numeric) -> Numeric:
-            return self._density(rows.y, self.link.inverse(eta), dispersion, rows.size)
-
-        terms = self._shortcut(rows, eta, dispersion, order)
-        step = 0.02 if self.link.unitless or terms else 0.005 * np.abs(eta) + 1e-8
-        return terms or derivatives(density, eta, order, step)
-
     def dispersion_slopes(
         self, rows: Block | Rows, eta: Array, dispersion: float, order: int
     ) -> list[Array]:
-        """The derivatives of `derivatives` (order at most 2) in the dispersion."""
-        slopes = None
-        if self._has_shortcut:
-            slopes = self.family.kernel_slopes(rows.y, eta, self.link, dispersion, rows.size, order)
-        if slopes is None:
-            slopes = [self._density_slope(rows, self.link.inverse(eta), dispersion)[1]]
-            if order:
-                lowest, highest = self._problem.layout.dispersion_range or (0.0, np.inf)
-                step = 1e-4 * min(abs(dispersion) or 1e-7, highest - dispersion)
-                low, high = max(dispersion - step, lowest), dispersion + step
-                below, above = (self._unweighted(rows, eta, at, order)[1:] for at in (low, high))
-                slopes += [(b - a) / (high - low) for a, b in zip(below, above, strict=True)]
-        return scaled(slopes, rows.weight)
+        """The derivatives of `derivatives` in the dispersion."""
+        if not self._is_simple:
+            return scaled(self._whole_terms(rows).slopes(DISPERSION, eta, order), rows.weight)
+        terms, arguments = self._terms(rows, dispersion), (self._dial(dispersion), eta, order)
+        return scaled(
+            terms.known_slopes(*arguments) or terms.derived_slopes(*arguments), rows.weight
+        )
 
     def parameter_slopes(
         self, rows: Block | Rows, eta: Array, dispersion: float, order: int
     ) -> dict[str, list[Array]]:
-        """`dispersion_slopes` and their like, by name, for each parameter that is estimated."""
-        slopes = {DISPERSION: self.dispersion_slopes}
-        parameters = self._problem.layout.family_parameters
-        return {own.name: slopes[own.name](rows, eta, dispersion, order) for own, _ in parameters}
+        """`dispersion_slopes` and their like, as `Layout.family_gradient` takes them."""
+        slopes = {}
+        if self._problem.layout.has_dispersion:
+            slopes[DISPERSION] = self.dispersion_slopes(rows, eta, dispersion, order)
+        if not self._is_simple:
+            terms = self._whole_terms(rows)
+            for name in terms.dials.keys() - slopes:
+                slopes[name] = scaled(terms.slopes(name, eta, order), rows.weight)
+        return dict(sorted(slopes.items()))
 
     def integrate(
         self,
@@ -167,7 +190,7 @@ class RowLikelihood:
         At each of the `nodes`, by (node, effect), the predictor is eta + node @ `loadings`. A
         level's mass there is exp(its rows' log densities + `log_weights`), by (node, level).
         """
-        (factor,), names = block.factors, self._problem.layout.family_values(self._problem.start)
+        (factor,) = block.factors
         if (density := self.compiled_density(block, dispersion)) is not None:
             mass, scores, residual, slope = loops.integrate(
                 density,
@@ -178,28 +201,24 @@ class RowLikelihood:
                 nodes=nodes,
                 log_weights=log_weights,
             )
-            return NodeSums(mass, scores, residual, dict.fromkeys(names, slope))
+            family = {}
+            if self._problem.layout.has_dispersion:  # a level's first row stands for all
+                family[DISPERSION] = np.zeros(len(eta))
+                family[DISPERSION][factor.edges[:-1]] = slope
+            return NodeSums(mass, scores, residual, family)
         eta = eta + nodes @ loadings
         value, score = self.derivatives(block, eta, dispersion, 1)
         mass = np.exp(factor.sum(value) + log_weights)
         mass = np.where(mass > 0, mass, 0.0)  # a node outside the family's range holds none
-        score = mass_weighted(score, factor.gather(mass))
+        score = mass_weighted(score, by_row := factor.gather(mass))
         slopes = self.parameter_slopes(block, eta, dispersion, 0)
-        family = {
-            name: mass_weighted(factor.sum(own), mass).sum(0) for name, (own,) in slopes.items()
-        }
+        family = {name: mass_weighted(own, by_row).sum(0) for name, (own,) in slopes.items()}
         return NodeSums(mass, factor.transposed_dot(score), score.sum(0), family)
-
-    def _density_slope(self, rows: Block | Rows, mean: Array, dispersion: float) -> list[Array]:
-        def density(dispersion: Numeric) -> Numeric:
-            return self._density(rows.y, mean, dispersion, rows.size)
-
-        if self.family.dispersion_kind == "fixed":
-            return [density(dispersion), np.zeros(1)]
-        return derivatives(density, dispersion, 1, 0.01 * abs(dispersion) + 1e-12)
 
     def constant(self, dispersion: float) -> tuple[float, float]:
         """What `derivatives` leaves out, summed over all rows, and its slope in the dispersion."""
+        if not self._is_simple:
+            return 0.0, 0.0
         if self.family.dispersion_kind == "fixed":
             return self._fixed_constant
         return self._constant(dispersion)
@@ -209,24 +228,15 @@ class RowLikelihood:
         return self._constant(1.0)
 
     def _constant(self, dispersion: float) -> tuple[float, float]:
-        rows, eta, mean = self._reference
-        if self._density == self.family.log_density:
-            known = self.family.kernel_constant(rows.y, self.link, dispersion, rows.size)
-            if known is not None:
-                return float(np.sum(known[0] * rows.weight)), float(np.sum(known[1] * rows.weight))
-        kernel = self._shortcut(rows, eta, dispersion, 0)
-        if kernel is None:
-            return 0.0, 0.0
-        value, slope = self._density_slope(rows, mean, dispersion)
-        total = float(((value - kernel[0]) * rows.weight).sum())
-        if self.family.dispersion_kind == "fixed":
-            return total, 0.0
-        counted = self.dispersion_slopes(rows, eta, dispersion, 0)[0]
-        return total, float((slope * rows.weight - counted).sum())
+        (rows, mean), is_fixed = self._reference, self.family.dispersion_kind == "fixed"
+        dial = None if is_fixed else self._dial(dispersion)
+        value, slope = self._terms(rows, dispersion).constant(dial, mean)
+        slope = 0.0 if is_fixed or slope is None else slope
+        return float(np.sum(value * rows.weight)), float(np.sum(slope * rows.weight))
 
     @cached_property
-    def _reference(self) -> tuple[Rows, Array, Array]:
-        """The distinct rows, each with a predictor at which to compare kernel and density."""
+    def _reference(self) -> tuple[Rows, Array]:
+        """The distinct rows, each with a mean at which to compare kernel and density."""
         whole = self._problem.whole
         rows = Rows(whole.y, whole.size, whole.weight)
         if np.ndim(whole.size) == 0 and self.family.is_linear(self.link):
@@ -238,12 +248,13 @@ class RowLikelihood:
                 values = np.flatnonzero(totals)
                 rows = Rows(values.astype(float), whole.size, totals[values])
         mean = interior_mean(self.family, self.link, rows.y, rows.size, float(rows.y.mean()))
-        return rows, self.link.link(mean), mean
+        return rows, mean
 
     def expected(self, block: Block, eta: Array, dispersion: float) -> Expected:
         """What a working linear model needs of each row."""
         mean, slope = derivatives(self.link.inverse, eta, 1)
         low, high = self.family.mean_range
+        dispersion = dispersion if self._is_simple else self._whole_terms(block).dispersion
         margin = 1e-3 if self.walls else 1e-15
         inner = np.clip(mean, low + (margin if self.family.discrete else 1e-150), high - margin)
         variance, change = derivatives(

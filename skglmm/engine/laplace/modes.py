@@ -31,7 +31,7 @@ class Setting(NamedTuple):
     ) -> "Setting":
         roots, dispersion = layout.roots(x), layout.dispersion(x)
         return cls(
-            likelihood=likelihood,
+            likelihood=likelihood.at(x),
             prior=prior,
             layout=layout,
             x=x,
@@ -64,7 +64,7 @@ class Modes:
     h : float
         The sum of both log densities.
     setting : object
-        The parameters ``x``, with their ``roots`` and ``dispersion``.
+        The parameters ``x``, with their ``roots``, ``dispersion`` and ``likelihood``.
     factor : object
         D, the curvature of h in u: ``solve(v)``, ``log_det()``, and with one grouping factor the
         ``whitener`` L⁻¹ of each level's block LL'.
@@ -132,7 +132,34 @@ class Modes:
 
     @cached_property
     def factor(self) -> LevelFactorization:
-        return self.factor_at(-self.rows[2])
+        return self.factor_at(self.weights)
+
+    @property
+    def is_bent(self) -> bool:
+        """Whether some row's log density is convex here."""
+        return bool(self.rows[2].max() > 0)
+
+    @cached_property
+    def _fading(self) -> Array | None:
+        """Under a guard, the share of each row's curvature that counts."""
+        guard = self.setting.likelihood.guard
+        if not (guard and self.is_bent):
+            return None
+        return 1 / (1 + (np.maximum(self.rows[2], 0) / (guard * self.block.weight)) ** 2)
+
+    @property
+    def weights(self) -> Array:
+        """The rows' part of `factor`."""
+        return -self.rows[2] if self._fading is None else -self.rows[2] * self._fading
+
+    def through_guard(self, slopes: Array) -> Array:
+        """Slopes in `weights`, as slopes in the rows' own curvature."""
+        return slopes if self._fading is None else slopes * self._fading * (2 * self._fading - 1)
+
+    @cached_property
+    def stiffness(self) -> LevelFactorization:
+        """D itself, which is `factor` unless the problem is guarded. Steps go by it."""
+        return self.factor if self._fading is None else self.factor_at(-self.rows[2])
 
     def factor_at(self, weights: Array) -> LevelFactorization:
         """D under these row weights."""
@@ -159,11 +186,11 @@ class Modes:
 
     @cached_property
     def step(self) -> Array:
-        return self.factor.solve(self.score)
+        return self.stiffness.solve(self.score)
 
     @cached_property
     def decrement(self) -> float:
-        return float(self.step @ self.score) if self.factor.is_definite else np.nan
+        return float(self.step @ self.score) if self.stiffness.is_definite else np.nan
 
     def covariances(self) -> list[Array]:
         """For each factor, the conditional covariance of u by (effect, effect, level)."""
@@ -201,8 +228,12 @@ class Modes:
 
     def prepare_step(self) -> bool:
         """Whether h is concave here. If not, `step` is made to follow the curvature's size."""
-        if not (concave := self.factor.is_definite):
-            self.factor = self.factor_at(np.abs(self.rows[2]))
+        if not (concave := self.stiffness.is_definite):
+            weights = np.abs(self.rows[2])
+            if len(self.block.factors) == 1:  # the other levels keep their Newton steps
+                is_sound = self.block.factors[0].gather(self.stiffness.sound_levels)
+                weights = np.where(is_sound, -self.rows[2], weights)
+            self.stiffness = self.factor_at(weights)
         return concave
 
     @cached_property
@@ -239,14 +270,19 @@ class Modes:
         """dû/dx = D⁻¹ ∂²h/∂u∂x, by (parameter, effect)."""
         setting = self.setting
         forces = self.covariance_forces(self.level_scores, self.factor.products)
-        for parameter, span in setting.layout.family_parameters:
-            force = self.family_force(parameter.name) * parameter.slope(setting.x[span.start])
-            forces = np.vstack([forces, force])
+        if setting.layout.family_segments:
+            forces = np.vstack([forces, self.family_forces()])
         return np.vstack([self.fixed_sensitivity, self.factor.solve(forces)])
 
-    def family_force(self, name: str) -> Array:
-        """The slope of `score` in one of the family's parameters."""
-        return self.collect(self.parameter_slopes[name][1])
+    def family_directions(self, order: int) -> Array:
+        """The slopes of one of `rows` in the family's parameters, by (parameter, row)."""
+        slopes = {name: own[order] for name, own in self.parameter_slopes.items()}
+        return self.setting.layout.family_directions(self.setting.x, self.block, slopes)
+
+    def family_forces(self) -> Array:
+        """The slopes of `score` in the family's parameters, by (parameter, effect)."""
+        directions = self.family_directions(1)
+        return self.collect(directions) if len(directions) else np.empty((0, len(self.u)))
 
     def by_component(self) -> Array:
         design = self.block.design

@@ -3,10 +3,10 @@
 import numpy as np
 
 from ..._utils.base import Array
+from ...families.parameters import DISPERSION
 from ...kernels import rows as loops
 from ...linalg.factorization import LevelFactorization
 from ..posing.block import Block
-from ..posing.layout import DISPERSION
 from ..posing.means import interior_mean, working_weights
 from .modes import Modes, Setting, rounding_noise
 
@@ -14,6 +14,7 @@ _MAX_STEPS = 150
 _MAX_HALVINGS = 30
 _MOST_REUSES = 6
 _COSTLY = 500  # the operations for each row from which factoring D is worth avoiding
+_CLEARLY_HIGHER = 1.0  # by less, Laplace's correction may well favour the lower mode
 _TIGHTEST = 1e-19  # the Newton decrement, per effect, at which the modes count as exact
 
 
@@ -74,24 +75,45 @@ def find_modes(block: Block, setting: Setting, near: Modes | None, slack: float)
 
 def climb(modes: Modes, slack: float, factor: LevelFactorization | None = None) -> Modes | None:
     """As `find_modes`, from these effects. `factor` is a D from nearby, if one is at hand."""
-    block = modes.block
+    block, may_pass = modes.block, not modes.setting.likelihood.family.is_simple
     tolerance, previous = max(slack, _TIGHTEST * block.design.size), np.inf
     for _ in range(_MAX_STEPS):
         if not np.isfinite(modes.h):
             return None
         if factor is not None and _is_costly(block):
             modes = _reuse(factor, modes, tolerance)
-        concave, factor = modes.prepare_step(), modes.factor
+        concave, factor = modes.prepare_step(), modes.stiffness
         if not np.isfinite(modes.decrement):
             return None
         stalled = previous / 2 < modes.decrement < modes.noise
-        if modes.decrement <= tolerance or stalled:
-            return modes if concave else None
+        if concave and (modes.decrement <= tolerance or stalled):
+            return modes
+        # Between two modes h is flat, and steps that are short at first lead on to one of them.
+        if (
+            (modes.decrement <= _TIGHTEST)
+            if may_pass
+            else (modes.decrement <= tolerance or stalled)
+        ):
+            return None
         previous = modes.decrement
-        modes, before = _advance(modes), modes.h
+        before, advanced = modes.h, _advance(modes)
+        modes = advanced if concave or not may_pass else _stretch(modes, advanced)
         if not modes.h > before - modes.noise:
             return None
     return None
+
+
+def higher_modes(modes: Modes) -> Modes | None:
+    """Where h is not concave: these modes with those of some components replaced by higher ones."""
+    if not (modes.block.factors and modes.is_bent):
+        return None
+    block, best, u = modes.block, modes.by_component() + _CLEARLY_HIGHER, modes.u
+    for start in (_cold_start(block, modes.setting, modes.fixed_eta), modes.moved(-modes.u)):
+        if (other := climb(start, _CLEARLY_HIGHER / 10)) is not None:
+            is_higher = (own := other.by_component()) > best
+            u = np.where(block.design.effect_components.gather(is_higher), other.u, u)
+            best = np.fmax(best, own)
+    return None if (u == modes.u).all() else climb(modes.moved(u - modes.u), 0.0)
 
 
 def _is_costly(block: Block) -> bool:
@@ -117,8 +139,15 @@ def _cold_start(block: Block, setting: Setting, fixed_eta: Array) -> Modes:
     """The effects that fit y on the link scale, where a Newton step from zero could overshoot."""
     family, link, design = setting.likelihood.family, setting.likelihood.link, block.design
     if block.factors and not family.takes_trials and not family.is_linear(link):
+        family = setting.layout.family_at(setting.x, family, block.formulas)[0]
         mean = interior_mean(family, link, block.y, block.size, float(block.y.mean()))
-        weights = working_weights(family, link, mean, block.size, setting.dispersion) * block.weight
+        if family.is_simple:
+            weights = (
+                working_weights(family, link, mean, block.size, setting.dispersion) * block.weight
+            )
+        else:
+            rows = setting.likelihood.derivatives(block, link.link(mean), setting.dispersion, 2)
+            weights = np.maximum(-rows[2], 0)
         factor = block.solver.factor(setting.roots, weights, 1.0)
         if factor.is_definite:
             sums = design.transposed_dot(weights * (link.link(mean) - fixed_eta))
@@ -145,6 +174,20 @@ def _advance(modes: Modes) -> Modes:
     return trial
 
 
+def _stretch(modes: Modes, advanced: Modes) -> Modes:
+    """Double a step in the components where h goes on rising."""
+    components, best = modes.block.design.effect_components, advanced.by_component()
+    step, rises = advanced.u - modes.u, np.ones(len(best), bool)
+    for _ in range(_MAX_HALVINGS):
+        trial = modes.moved(longer := step * components.gather(1 + rises))
+        if not (
+            rises := rises & ((own := trial.by_component()) > best + 1e-15 * np.abs(best))
+        ).any():
+            break
+        step, best = np.where(components.gather(rises), longer, step), np.where(rises, own, best)
+    return modes.moved(step)
+
+
 def _predict(
     near: Modes, setting: Setting, fixed_eta: Array
 ) -> tuple[Array, LevelFactorization | None]:
@@ -159,13 +202,12 @@ def _predict(
         shift += design.dot(design.scale(changes, near.u))
     shift *= weights
     scores = near.level_scores - design.transposed_dot(shift)
-    if (
-        setting.dispersion != old.dispersion
-        and setting.likelihood.family.dispersion_kind == "scale"
-    ):
+    layout, family = setting.layout, setting.likelihood.family
+    change = (setting.x - old.x)[layout.n_fixed + layout.n_covariance :]
+    is_scale = layout.is_simple and family.is_simple and family.dispersion_kind == "scale"
+    if is_scale and change.any():
         ratio = old.dispersion / setting.dispersion
         scores, weights = scores * ratio, weights * ratio
-    layout = setting.layout
     share = 0.2 if _is_costly(block) else 0.02
     moved = np.abs(setting.x - old.x) > share * np.maximum(np.abs(old.x), 0.1 * layout.units)
     if moved[layout.is_scale].any():
@@ -174,10 +216,6 @@ def _predict(
             return near.u, None
     prior = setting.prior.derivatives(design, setting.roots, near.u, 2)
     score = design.scale(setting.roots, scores, transpose=True) + prior[1]
-    if (
-        setting.dispersion != old.dispersion
-        and setting.likelihood.family.dispersion_kind == "shape"
-    ):
-        slope = near.parameter_slopes[DISPERSION][1]
-        score += near.collect(slope) * (setting.dispersion - old.dispersion)
+    if change.any() and not is_scale:
+        score += near.collect(change @ near.family_directions(1))
     return near.u + factor.solve(score), factor

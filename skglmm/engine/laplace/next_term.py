@@ -4,7 +4,6 @@ import numpy as np
 
 from ..._utils.base import Array
 from ...linalg import stacks
-from ..posing.layout import DISPERSION
 from .modes import Modes
 
 
@@ -17,7 +16,7 @@ def next_term_gradient(modes: Modes) -> Array:
     modes = modes.lent()
     block, design, setting = modes.block, modes.block.design, modes.setting
     likelihood, leverage, dispersion = setting.likelihood, modes.leverage, setting.dispersion
-    _, _, l2, l3, l4, l5 = rows = likelihood.derivatives(block, modes.eta, dispersion, 5)
+    _, _, l2, l3, l4, l5 = likelihood.derivatives(block, modes.eta, dispersion, 5)
     shares = np.hstack([(1 - stacks.diagonal(own)).sum(1) for own in leverage.blocks])
     gamma = 1 + 2 / 3 * (shares @ shares) / max(shares.sum() ** 2, 1e-300)
     c = leverage.rows
@@ -26,7 +25,7 @@ def next_term_gradient(modes: Modes) -> Array:
     # Σ mᵢ Cᵢᵢ is the slope of log det D along the weights m, so one difference gives its slopes.
     m = (l4 * c + gamma * l3 * felt) / 4
     step = 1e-3 / max(np.abs(m * c).max(), np.abs(m / l2)[l2 < 0].max(initial=0), 1e-100)
-    moved = block.solver.factor(setting.roots, step * m - l2, 1.0).leverage()
+    moved = block.solver.factor(setting.roots, step * m + modes.weights, 1.0).leverage()
     in_weights = (moved.rows - c) / step - gamma * felt**2 / 8
     slopes = {2: -in_weights, 3: gamma * c * felt / 4, 4: c * c / 8}
     force = slopes[2] * l3 + slopes[3] * l4 + slopes[4] * l5
@@ -39,10 +38,10 @@ def next_term_gradient(modes: Modes) -> Array:
         + sum(design.split(a)[f] @ design.split(b)[f].T for a, b in pairs)
         for f in range(len(block.factors))
     ]
-    family = {}
-    if setting.layout.family_parameters:
-        change = 1e-4 * abs(dispersion) + 1e-9
-        other = likelihood.derivatives(block, modes.eta, dispersion + change, 4)
-        by_order = (slopes | {1: spread}).items()
-        family[DISPERSION] = sum((other[k] - rows[k]) @ own for k, own in by_order) / change
-    return setting.layout.gradient(setting.x, block.x @ residual, in_roots, family)
+    by_order = (slopes | {1: spread}).items()
+    family = {
+        name: np.asarray(sum(changes[k] * own for k, own in by_order))
+        for name, changes in likelihood.parameter_slopes(block, modes.eta, dispersion, 4).items()
+    }
+    gradient = setting.layout.gradient(setting.x, block.x @ residual, in_roots)
+    return gradient + setting.layout.family_gradient(setting.x, block, family)

@@ -4,8 +4,8 @@ import numpy as np
 
 from ..._utils.base import Array
 from ...families.base import scaled
+from ...families.parameters import DISPERSION
 from ..posing.block import Block, rows_of
-from ..posing.layout import DISPERSION
 from ..posing.means import interior_mean
 from ..posing.problem import Problem
 from .likelihood import RowLikelihood, Rows
@@ -52,6 +52,7 @@ class QuasiLikelihood(RowLikelihood):
             -residual * slope / variance,
             slope**2 / variance,
         ]
+        slopes += [np.zeros(eta.shape)] * (order - 2)
         return scaled(slopes[: order + 1], changes[DISPERSION] * rows.weight)
 
     def constant(self, dispersion: float) -> tuple[float, float]:

@@ -18,6 +18,7 @@ from ..search.restarts import maximize_widely
 from ..search.steps import NoStart, positive_inverse
 from .first_order import Laplace
 from .gradient import Pull, pull_on_modes, total_gradient
+from .guard import maximize_guardedly
 from .likelihood import RowLikelihood
 from .linear import LinearModel
 from .modes import Modes
@@ -162,7 +163,7 @@ def maximize_laplace(problem: Problem, likelihood: RowLikelihood) -> Optimum:
                 return optimum
     laplace = Laplace(problem, likelihood)
     if not problem.reml:
-        return maximize_widely(laplace)
+        return maximize_guardedly(laplace)
     restricted = maximize_widely(RestrictedLaplace(problem, likelihood))
     laplace.free = fixed = problem.layout.is_fixed
     final = maximize(laplace, restricted.point)

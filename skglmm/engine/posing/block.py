@@ -1,6 +1,7 @@
 """Rows that share no random effect with any others, and so can be worked on alone."""
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,19 @@ from ...linalg.solver import Solver
 
 # About what keeps a block's working arrays in the processor's cache.
 BLOCK_ROWS = 50_000
+
+
+class Columns(NamedTuple):
+    """The standardised design of a zero or dispersion formula, by (column, row), and its offset."""
+
+    x: Array
+    offset: Numeric
+
+    def predictor(self, coefficients: Array) -> Array:
+        return coefficients @ self.x + self.offset
+
+    def take(self, rows: slice | Array) -> "Columns":
+        return Columns(_lines_of(self.x, rows), rows_of(self.offset, rows))
 
 
 @dataclass(eq=False)
@@ -46,6 +60,7 @@ class Block:
     solver_kind: str = "auto"
     first_levels: list[int] = field(default_factory=list)  # its levels' place in the whole
     dense_limit: int = limits.DENSE_EFFECTS
+    formulas: dict[str, Columns] = field(default_factory=dict)
 
     @cached_property
     def design(self) -> RandomDesign:
@@ -70,18 +85,23 @@ class Block:
         ]
         return replace(
             self,
-            # Indexing by an array would leave each column strided.
-            x=self.x[:, rows] if isinstance(rows, slice) else self.x.take(rows, 1),
+            x=_lines_of(self.x, rows),
             y=self.y[rows],
             size=rows_of(self.size, rows),
             weight=rows_of(self.weight, rows),
             offset=rows_of(self.offset, rows),
             factors=factors,
+            formulas={name: own.take(rows) for name, own in self.formulas.items()},
         )
 
     def total(self, values: Numeric) -> float:
         """The sum over rows, each counted by its frequency weight."""
         return float((np.broadcast_to(values, self.y.shape) * self.weight).sum())
+
+
+def _lines_of(x: Array, rows: slice | Array) -> Array:
+    """Indexing by an array would leave each line strided."""
+    return x[:, rows] if isinstance(rows, slice) else x.take(rows, 1)
 
 
 def rows_of(values: Numeric, rows: slice | Array) -> Numeric:

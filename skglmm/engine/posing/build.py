@@ -1,5 +1,6 @@
 """Design → Problem: sort the rows by component, standardise the columns, choose a start."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,11 +8,12 @@ import numpy as np
 from ..._utils.base import Array
 from ...distributions import Law
 from ...families import Family
+from ...families.parameters import ZERO
 from ...kernels.indices import order_by
 from ...linalg.design import Factor, components_of, stable_order
 from ...linalg.solver import dense_limit
-from ...links import Link
-from .block import Block, rows_of
+from ...links import Identity, Link
+from .block import Block, Columns, rows_of
 from .conflict import least_within_share
 from .design import Design
 from .layout import Layout
@@ -26,7 +28,15 @@ def build_problem(
     arranged = _arrange(design)
     order = arranged.order
     weight = rows_of(design.weight, order)
-    x, scaling, gram = standardize_fixed(design.columns, order, weight, keep_all=alpha > 0)
+    y = design.y[order]
+    # A hurdle's zeros say nothing about the rest of the model.
+    telling = weight * (y != 0) if family.has_zeros > family.without_zeros.has_zeros else weight
+    x, scaling, gram = standardize_fixed(design.columns, order, telling, keep_all=alpha > 0)
+    formulas, scalings = {}, {}
+    for name, (columns, offset) in design.formulas.items():
+        own = weight if name == ZERO else telling
+        lines, scalings[name], _ = standardize_fixed(columns, order, own, keep_all=False)
+        formulas[name] = Columns(lines, rows_of(offset, order))
     factors = [
         Factor(codes, own.n_levels, [rows_of(c, order) for c in own.columns], is_sorted=index == 0)
         for index, (own, codes) in enumerate(zip(design.factors, arranged.codes, strict=True))
@@ -34,18 +44,20 @@ def build_problem(
     effects = [standardize_effects(factors[term.factor], term, weight) for term in design.terms]
     whole = Block(
         x=x,
-        y=design.y[order],
+        y=y,
         size=rows_of(design.size, order),
         weight=weight,
         offset=rows_of(design.offset, order),
         factors=factors,
         dense_limit=dense_limit(arranged.coupled),
+        formulas=formulas,
     )
-    start = Start(whole, family, link, gram, scaling.has_intercept)
-    if family.is_linear(link):
+    rows = whole if telling is weight else replace(whole, weight=telling)
+    start = Start(rows, family, link, gram, scaling.has_intercept)
+    if family.is_linear(link) or (family.is_location and type(link) is Identity):
         scaling.origin = scaling.basis @ start.absorb(slopes=not alpha)
     per_variance = laws[0].component_per_variance if laws else 1.0
-    segments, spare = start.choose(scaling, design.terms, effects, per_variance)
+    segments, spare = start.choose(scaling, design.terms, effects, per_variance, scalings)
     layout = Layout(segments)
     return Problem(
         family=family,
@@ -55,7 +67,7 @@ def build_problem(
         whole=whole,
         start=layout.start.copy(),
         alpha=alpha,
-        total_weight=start.total_weight,
+        total_weight=float(weight.sum()) if np.ndim(weight) else float(len(y)),
         spare_starts=[np.append(fixed, layout.start[layout.n_fixed :]) for fixed in spare],
         component_starts=arranged.component_starts,
         level_places=arranged.places,

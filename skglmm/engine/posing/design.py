@@ -1,6 +1,6 @@
 """A model's numbers in the user's units and row order: what a `Problem` is built from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -29,6 +29,13 @@ class Term(NamedTuple):
         return [self._replace(start=a, size=b) for a, b in zip(starts, sizes, strict=False)]
 
 
+class FixedPart(NamedTuple):
+    """The columns of a zero or dispersion formula, as those of `Design`, and its offset."""
+
+    columns: list[Array | None]
+    offset: Numeric
+
+
 @dataclass
 class Design:
     columns: list[Array | None]  # fixed effects; None is the intercept, and comes first
@@ -38,3 +45,4 @@ class Design:
     size: Numeric
     weight: Numeric
     offset: Numeric
+    formulas: dict[str, FixedPart] = field(default_factory=dict)

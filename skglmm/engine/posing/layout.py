@@ -9,9 +9,19 @@ from scipy.linalg import block_diag
 
 from ..._utils.base import Array, Numeric
 from ..._utils.cache import cached_property
-from .segments import Coefficients, FamilyParameter, Segment, TermCovariance
-
-DISPERSION = "dispersion"
+from ...families import Family
+from ...families.parameters import DISPERSION
+from .block import Block
+from .family_segments import (
+    FamilyParameter,
+    FamilySegment,
+    Formulas,
+    RowFormula,
+    Scalar,
+    Slopes,
+    Thresholds,
+)
+from .segments import Coefficients, Segment, TermCovariance
 
 
 @dataclass(eq=False)
@@ -19,8 +29,8 @@ class Layout:
     """Reads the unconstrained vector x that optimisers move.
 
     It holds β; then each term's covariance parameters, which give Λ with covariance ΛΛ'; then the
-    family's parameters, each as its lower bound plus a square. Zero is thus an ordinary value of
-    every variance.
+    family's parameters, such as a dispersion as its lower bound plus a square. Zero is thus an
+    ordinary value of every variance.
 
     Attributes
     ----------
@@ -38,6 +48,8 @@ class Layout:
     entries : list of (factor, row, column)
         Which entry of which Λ each covariance parameter is.
     has_dispersion : bool
+    is_simple : bool
+        Whether the family has at most one parameter to estimate, a dispersion that all rows share.
 
     Examples
     --------
@@ -55,7 +67,15 @@ class Layout:
         self.reported_spans = self._spans([segment.n_reported for segment in self.segments])
         (self.coefficients,) = (s for s in self.segments[:1] if isinstance(s, Coefficients))
         self.covariances = [(s, span) for s, span in self if isinstance(s, TermCovariance)]
-        self.family_parameters = [(s, span) for s, span in self if isinstance(s, FamilyParameter)]
+        self.family_segments = [(s, span) for s, span in self if isinstance(s, FamilySegment)]
+        self.family_parameters = [(s, span) for s, span in self if isinstance(s, Scalar)]
+        self.formulas = {s.name: s for s in self.segments if isinstance(s, RowFormula)}
+        self.designs: list[Coefficients | RowFormula] = [self.coefficients, *self.formulas.values()]
+        self.thresholds = next((s for s in self.segments if isinstance(s, Thresholds)), None)
+        self.is_simple = all(isinstance(s, FamilyParameter) for s, _ in self.family_segments)
+        self.shared_dispersion = next(
+            (s for s in self.segments if isinstance(s, FamilyParameter)), None
+        )
         self.terms = [part for segment, _ in self.covariances for part in segment.term.parts]
         self.start = np.concatenate([segment.start for segment in self.segments])
         self.units = np.concatenate([segment.units for segment in self.segments])
@@ -101,13 +121,19 @@ class Layout:
             slopes[term.factor][span, term.span, term.span] = half + half.swapaxes(1, 2)
         return slopes
 
-    def family_values(self, x: Array) -> dict[str, float]:
-        """The family's estimated parameters, by name."""
-        return {s.name: s.value(x[span.start]) for s, span in self.family_parameters}
-
     def dispersion(self, x: Array) -> float:
-        """The family's dispersion; 1 if it has none."""
-        return self.family_values(x).get(DISPERSION, 1.0)
+        """The family's dispersion, under a formula at its mean predictor; 1 if it has none."""
+        if (shared := self.shared_dispersion) is not None:
+            return shared.value(x[self.spans[DISPERSION].start])
+        if (formula := self.formulas.get(DISPERSION)) is not None:
+            return formula.inverse(formula.typical_predictor(x[self.spans[DISPERSION]]))
+        return 1.0
+
+    def family_at(self, x: Array, family: Family, formulas: Formulas) -> tuple[Family, Numeric]:
+        """The family with its parameters at x, and the dispersion, for rows with these designs."""
+        values = {s.name: s.given(x[span], formulas) for s, span in self.family_segments}
+        dispersion = values.pop(DISPERSION, 1.0)
+        return family.given(**values) if values else family, dispersion
 
     def gradient(
         self,
@@ -116,7 +142,7 @@ class Layout:
         roots: Sequence[Array] = (),
         family: Mapping[str, Numeric] | None = None,
     ) -> Array:
-        """A gradient in x, from gradients in β, in each Λ, and in the family's values by name.
+        """A gradient in x, from gradients in β, in each Λ, and in a shared dispersion by name.
 
         What is left out counts as zero. With `fixed`, all may have the same leading axes.
         """
@@ -132,22 +158,46 @@ class Layout:
             gradient[..., span.start] = (family or {}).get(parameter.name, 0.0) * slope
         return gradient
 
+    def family_gradient(self, x: Array, rows: Block, slopes: Slopes) -> Numeric:
+        """A gradient in x, from the rows' slopes in the family's parameters, by name."""
+        if not slopes:
+            return 0.0
+        batch = np.broadcast_shapes(*(own.shape[:-1] for own in slopes.values()))
+        gradient = np.zeros((*batch, self.size))
+        for segment, span in self.family_segments:
+            gradient[..., span] = segment.pull(x[span], rows, slopes)
+        return gradient
+
+    def family_directions(self, x: Array, rows: Block, slopes: Slopes) -> Array:
+        """The terms of `family_gradient`, by (parameter of the family, row)."""
+        parts = (s.directions(x[span], rows, slopes) for s, span in self.family_segments)
+        return np.vstack([np.empty((0, len(rows.y))), *parts])
+
     # The user's units
 
     def values(self, x: Array) -> Array:
         """The reported estimates: coefficients, variance components, the family's parameters."""
-        return np.concatenate([segment.values(x[span]) for segment, span in self])
+        return self._without_intercept(np.concatenate([s.values(x[span]) for s, span in self]))
 
     def jacobian(self, x: Array) -> Array:
         """The slopes of `values`, by (value, parameter)."""
         jacobian = np.zeros((sum(segment.n_reported for segment in self.segments), self.size))
         for segment, span in self:
             jacobian[self.reported_spans[segment.name], span] = segment.jacobian(x[span])
-        return jacobian
+        return self._without_intercept(jacobian)
+
+    def _without_intercept(self, values: Array) -> Array:
+        """Thresholds are reported in its place, and it is then zero."""
+        if self.thresholds is not None:
+            values[self.reported_spans[self.thresholds.name]] -= values[0]
+            values[0] = 0.0
+        return values
 
     def parameters(self, values: Array) -> Array:
         """The inverse of `values`, up to the signs of the scales."""
         spans = self.reported_spans
+        if (cuts := self.thresholds) is not None:
+            values = np.append(values[0] - values[spans[cuts.name]][cuts.anchor], values[1:])
         return np.concatenate([s.parameters(values[spans[s.name]]) for s in self.segments])
 
     @cached_property
@@ -203,9 +253,9 @@ class Layout:
         x = x.copy()
         for segment, span in self.covariances:
             x[span] = segment.term.covariance.rescaled(x[span], factor)
-        for parameter, span in self.family_parameters:
-            if parameter.is_scale:
-                x[span] = parameter.parameters(parameter.values(x[span]) * factor**2)
+        if (shared := self.shared_dispersion) is not None and shared.is_scale:
+            span = self.spans[DISPERSION]
+            x[span] = shared.parameters(shared.values(x[span]) * factor**2)
         return x
 
     def lifted(self, x: Array) -> Array:
@@ -243,8 +293,8 @@ class Layout:
 
     @property
     def dispersion_range(self) -> tuple[float, float] | None:
-        ranges = {s.name: (s.lowest, s.highest) for s, _ in self.family_parameters}
-        return ranges.get(DISPERSION)
+        shared = self.shared_dispersion
+        return None if shared is None else (shared.lowest, shared.highest)
 
     @cached_property
     def entries(self) -> list[tuple[int, int, int]]:

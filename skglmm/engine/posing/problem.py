@@ -73,6 +73,7 @@ class Problem:
     component_starts: Array | None = field(kw_only=True)
     level_places: list[Array] = field(kw_only=True)  # where each of the user's levels went
     within_shares: list[float | None] = field(kw_only=True)  # by factor; see `conflict`
+    is_guarded: bool = field(default=False, kw_only=True)
     listener: Callable[[Array, dict[str, float]], bool] | None = None
 
     @cached_property
@@ -116,6 +117,13 @@ class Problem:
         if kind == self.whole.solver_kind:
             return self
         return replace(self, whole=replace(self.whole, solver_kind=kind))
+
+    def guarded(self) -> "Problem":
+        """The same problem, where rows of negative curvature add nothing to `Modes.factor`.
+
+        That concerns only a family that is not simple, whose density need not be log-concave.
+        """
+        return self if self.family.is_simple else replace(self, is_guarded=True)
 
     def as_one_block(self) -> "Problem":
         """The same problem, with `whole` as its only block."""

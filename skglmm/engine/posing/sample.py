@@ -30,7 +30,8 @@ def sample_components(problem: Problem, stride: int) -> Problem | None:
     rows = np.arange(sizes.sum()) + np.repeat(starts[chosen] - firsts, sizes)
     block = whole.take(rows)
     # Over all rows, each column has a mean square of one.
-    squares = (block.x * block.x * block.weight).sum(1) * stride / problem.total_weight
+    x = np.vstack([block.x, *(own.x for own in block.formulas.values())])
+    squares = (x * x * block.weight).sum(1) * stride / problem.total_weight
     if not ((squares > 0.5) & (squares < 2)).all():
         return None
     for index, factor in enumerate(block.factors):

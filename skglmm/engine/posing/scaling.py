@@ -54,6 +54,14 @@ class Scaling:
             np.abs(parts) > 1e-6 * (1 + np.abs(contrasts) @ np.abs(self.dependencies.T))
         )
 
+    def centred(self, columns: list[Array | None], rows: slice, count: int) -> Array:
+        """These `count` rows of the user's columns less their centres, by (column, row)."""
+        centred = [
+            np.ones(count) if column is None else column[rows] - centre
+            for column, centre in zip(columns, self.centres, strict=True)
+        ]
+        return np.reshape(centred, (-1, count))
+
     def uncentred(self, coefficients: Array) -> Array:
         """Move the centres into the intercept; `coefficients` may have further axes."""
         moved = coefficients.copy()

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from ..._utils.base import Array
 from .design import Term
@@ -150,71 +149,3 @@ class TermCovariance(Segment):
     def scaled_start(self, scale: float, correlation: float = 0.0) -> Array:
         """Parameters that give every standardised effect about this standard deviation."""
         return self.term.covariance.start(np.full(self.term.size, scale), correlation)
-
-
-@dataclass(eq=False)
-class FamilyParameter(Segment):
-    """One number r, for the value lowest + r², or lowest + (highest - lowest) r² / (1 + r²)."""
-
-    lowest: float
-    highest: float
-    is_scale: bool  # of the variance; it then never rests on `lowest`, and moves by ratios
-
-    @classmethod
-    def starting_at(
-        cls, name: str, value: float, bounds: tuple[float, float], is_scale: bool
-    ) -> "FamilyParameter":
-        segment = cls(name, np.zeros(1), np.zeros(1), *bounds, is_scale=is_scale)
-        segment.start = segment.units = segment.parameters(np.array([value]))
-        return segment
-
-    def value(self, r: float) -> float:
-        if self.highest == np.inf:
-            return self.lowest + r * r
-        return self.lowest + (self.highest - self.lowest) * r * r / (1 + r * r)
-
-    def slope(self, r: float) -> float:
-        if self.highest == np.inf:
-            return 2 * r
-        return 2 * (self.highest - self.lowest) * r / (1 + r * r) ** 2
-
-    def values(self, theta: Array) -> Array:
-        return np.array([self.value(theta[0])])
-
-    def jacobian(self, theta: Array) -> Array:
-        return np.array([[self.slope(theta[0])]])
-
-    def parameters(self, values: Array) -> Array:
-        excess = np.maximum(values - self.lowest, 0.0)
-        return np.sqrt(excess if self.highest == np.inf else excess / (self.highest - values))
-
-    def heads(self) -> Array:
-        return np.zeros(1, int)
-
-    def bend(self, theta: Array, gradient: Array, absolute: bool) -> Array:
-        (r,) = theta
-        slope = gradient[0] / r if r else 0.0
-        turn = 1.0 if self.highest == np.inf else (1 - 3 * r * r) / (1 + r * r)
-        return np.array([[abs(slope) if absolute else slope * turn]])
-
-    def reach(self, theta: Array) -> Array:
-        if not self.is_scale:
-            return super().reach(theta)
-        return 0.75 * np.abs(theta) if theta[0] else self.units
-
-    def floor(self, theta: Array) -> Array:
-        return np.zeros(1) if self.is_scale and theta[0] else self.units
-
-    def wald_bounds(self, values: Array, margins: Array) -> Array:
-        if self.lowest < 0:
-            return values + margins
-        if self.highest == np.inf:
-            return values * np.exp(margins / values)
-        share = values / self.highest
-        return self.highest * special.expit(special.logit(share) + margins / (values * (1 - share)))
-
-    def extremes(self, theta: Array) -> tuple[Array, Array]:
-        """Starts that give the rows much of the variation, and little."""
-        if self.is_scale:
-            return 2 * np.abs(theta) + self.units, self.units / 10
-        return 4 * self.units, self.units / 4

@@ -4,15 +4,16 @@ import numpy as np
 
 from ..._utils.base import Array, Numeric
 from ...families import Family
+from ...families.parameters import DISPERSION, THRESHOLDS, ZERO
 from ...linalg import stacks
 from ...linalg.design import Factor
 from ...links import Link
-from .block import Block
+from .block import Block, rows_of
 from .design import Term
-from .layout import DISPERSION
-from .means import interior_mean, working_weights
+from .family_segments import FamilyParameter, FurtherParameter, RowFormula, Thresholds
+from .means import interior_mean, simplest, working_weights
 from .scaling import EffectScaling, Scaling
-from .segments import Coefficients, FamilyParameter, Segment, TermCovariance
+from .segments import Coefficients, Segment, TermCovariance
 
 _SCALE, _SHAPE = 0.7, 0.2
 _NORMAL_MEDIAN_SQUARE = 0.455
@@ -22,6 +23,13 @@ class Start:
     def __init__(
         self, block: Block, family: Family, link: Link, gram: Array, has_intercept: bool
     ) -> None:
+        base = family.without_zeros
+        self._further = [
+            p for p in family.further_parameters if getattr(base, p.name, None) is None
+        ]
+        family = (
+            family.given(**{p.name: p.start for p in self._further}) if self._further else family
+        )
         self.block, self.family, self.link = block, family, link
         self.total_weight = (
             float(block.weight.sum()) if np.ndim(block.weight) else float(len(block.y))
@@ -62,7 +70,12 @@ class Start:
         return taken
 
     def choose(
-        self, scaling: Scaling, terms: list[Term], effects: list[EffectScaling], per_variance: float
+        self,
+        scaling: Scaling,
+        terms: list[Term],
+        effects: list[EffectScaling],
+        per_variance: float,
+        formulas: dict[str, Scaling],
     ) -> tuple[list[Segment], list[Array]]:
         """The segments, and other values of β to try if theirs gives no valid means."""
         block, family, link = self.block, self.family, self.link
@@ -76,7 +89,7 @@ class Start:
             shift = np.mean(factor.sum(residuals) / np.diff(factor.edges))
             fixed = fixed + shift * self._flat
         candidates, self.residuals = [fixed], residuals
-        if not family.is_linear(link):
+        if not self._absorbed:
             # Under a link that can leave the family's range, a flat start stays inside it.
             level = link.link(self._mean(near_y))
             candidates += [self._flat * (level - pick(block.offset)) for pick in (np.max, np.min)]
@@ -112,10 +125,54 @@ class Start:
                     per_variance=per_variance,
                 )
             )
-        if is_estimated:
+        if DISPERSION in formulas:
+            self._check_dispersion_by_row(near_y, dispersion, bounds[0])
+            segments.append(self._formula(DISPERSION, formulas, dispersion, bounds))
+        elif is_estimated:
             is_scale = family.dispersion_kind == "scale"
             segments.append(FamilyParameter.starting_at(DISPERSION, dispersion, bounds, is_scale))
+        segments += map(FurtherParameter.of, self._further)
+        if family.n_thresholds:
+            segments.append(Thresholds.starting_at(getattr(family, THRESHOLDS)))
+        if ZERO in formulas:
+            share = np.mean(block.y == 0) / (2 if family.without_zeros.has_zeros else 1)
+            segments.append(self._formula(ZERO, formulas, np.clip(share, 0.02, 0.98), (0.0, 1.0)))
         return segments, candidates[1:]
+
+    def _check_dispersion_by_row(self, near_y: Array, dispersion: float, lowest: float) -> None:
+        family, rows = self.family.without_zeros, np.array([0, -1])
+        if lowest < 0:
+            raise ValueError(
+                f"dispersion_formula models a logarithm, but that of family={family.label!r} may "
+                "be negative here. Do not allow under-dispersion."
+            )
+        arguments = near_y[rows], np.full(2, dispersion), rows_of(self.block.size, rows)
+        try:
+            family.variance(*arguments)
+            (family.log_density if family.has_likelihood else family.deviance)(
+                near_y[rows], *arguments
+            )
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"dispersion_formula gives each row its own dispersion, but family="
+                f"{family.label!r} fails on an array of them: {error}. Write its density and "
+                "variance in NumPy."
+            ) from error
+
+    def _formula(
+        self, name: str, scalings: dict[str, Scaling], value: float, bounds: tuple[float, float]
+    ) -> RowFormula:
+        """Coefficients that give every row about this value."""
+        x, offset = self.block.formulas[name]
+        weight = 1.0 if name == ZERO else self.block.weight
+        shares = np.broadcast_to(weight, self.block.y.shape) / np.sum(weight * np.ones(x.shape[1]))
+        typical = np.append(x @ shares, np.sum(offset * shares))
+        segment = RowFormula(
+            name, np.zeros(len(x)), np.ones(len(x)), scalings[name], *bounds, typical
+        )
+        target = x @ (shares * (segment.link(value) - offset))
+        segment.start = np.linalg.solve((x * shares) @ x.T + 1e-10 * np.eye(len(x)), target)
+        return segment
 
     def _moment_scales(self, factor: Factor, dispersion: float, unit: float) -> Array:
         """For each effect alone, the σ with Σ (z'Wr)² / z'Wz = q φ + σ² Σ z'Wz over the levels."""
@@ -139,7 +196,7 @@ class Start:
                 )
             base = max(lowest, 0.0)
             return (lowest, highest), base + _SHAPE * min(highest - base, 1.0)
-        is_linear = family.is_linear(self.link)
+        is_linear, family = family.is_linear(self.link), simplest(family)
         weights = (
             block.size if is_linear else working_weights(family, self.link, near_y, block.size)
         )
@@ -159,7 +216,7 @@ class Start:
         # A floor at rounding level, so that a perfect fit still has a maximum.
         magnitude = self._mean(near_y**2 / family.variance(near_y, 1.0, block.size)) or 1.0
         can_interpolate = block.factors and len(block.y) <= len(block.x) + block.design.size
-        floor = magnitude * (1e-18 if is_linear else 1e-20)
+        floor = magnitude * (1e-18 if self._absorbed else 1e-20)
         if can_interpolate:
             floor = max(
                 floor, 1e-9 * float(np.median(near_y**2 / family.variance(near_y, 1.0, block.size)))

@@ -28,6 +28,7 @@ class AboutModes(Laplace):
     """
 
     largest_scale = HIGHEST_SCALE
+    jump = 0.02
     coarser: "AboutModes | None" = None
 
     def log_masses(self, modes: Modes) -> Array:

@@ -23,6 +23,7 @@ from ..search.objective import Point
 from .base import AboutModes, hermite_rule
 
 _ROWS = -1  # the depth of values by row
+_RESIDUAL = ""  # beside the names of the family's parameters
 
 # Posterior means by name and depth, each with that depth's levels as its last axis.
 Means = dict[tuple[str, int], Array]
@@ -67,7 +68,7 @@ class _Tree:
                 self.up[d, e] = Factor(_holders(inner, outer), outer.n_levels, [None])
         self.peaks = [part[0] for part in block.design.split(modes.prior[0])]
         self.peaks[0] = self.peaks[0] + self.factors[0].sum(modes.rows[0])
-        self.weights = self.factors[0].sum(-modes.rows[2])
+        self.weights = self.factors[0].sum(modes.weights)
         self.R = self._spreads()
         self.paths = np.array([self.up[0, d].gather(own) for d, own in enumerate(self.R)])
         self.loadings = np.tensordot(self.scales, self.paths, 1)  # of a leaf's predictor on z
@@ -129,9 +130,9 @@ class _Tree:
         share = _reciprocal(total := sums.mass.sum(0))
         means = {
             ("score", 0): basis @ sums.scores[:, 0] * share,
-            ("residual", _ROWS): sums.residual * leaves.gather(share),
+            (_RESIDUAL, _ROWS): sums.residual * (by_row := leaves.gather(share)),
         }
-        means |= {(name, 0): slope * share for name, slope in sums.family.items()}
+        means |= {(name, _ROWS): slope * by_row for name, slope in sums.family.items()}
         return np.log(total), sums.mass * share, means
 
     def leverage(self, twists: list[Array]) -> Leverage:
@@ -187,9 +188,9 @@ class NestedQuadrature(AboutModes):
             slope = scores[0] @ tree.u[d] + np.vdot(scores[1:], tree.R[d])
             in_roots.append(np.full((1, 1), slope + np.sum(means.get(("scale", d), 0.0))))
             forces.append(scale * scores + means["force", d])
-        family = {own.name: means[own.name, 0].sum() for own, _ in layout.family_parameters}
-        in_fixed = modes.block.x @ means["residual", _ROWS]
-        gradient = layout.gradient(modes.setting.x, in_fixed, in_roots, family)
+        by_row = {name: own for (name, depth), own in means.items() if depth == _ROWS}
+        gradient = layout.gradient(modes.setting.x, modes.block.x @ by_row.pop(_RESIDUAL), in_roots)
+        gradient += layout.family_gradient(modes.setting.x, modes.block, by_row)
         leverage = tree.leverage([force[1:] for force in forces])
         correction, followed = self.follow_modes(modes, leverage, np.hstack(forces)[0])
         return laplace_value(modes) + log_mass.sum() + correction, gradient + followed

@@ -78,7 +78,7 @@ class Quadrature(AboutModes):
             u = centre + (nodes @ spread.reshape(len(spread), -1)).reshape(-1, *centre.shape)
             prior = setting.prior.derivatives(design, setting.roots, u.reshape(len(u), -1), 1)
             log_weights = prior[0].reshape(u.shape).sum(1) - peak + self._log_weights[span, None]
-            sums = self.likelihood.integrate(
+            sums = setting.likelihood.integrate(
                 block,
                 modes.eta,
                 setting.dispersion,
@@ -108,7 +108,7 @@ class Quadrature(AboutModes):
             return super().block_terms(modes)
         block, setting, layout = modes.block, modes.setting, self.problem.layout
         factor, (root,) = block.factors[0], setting.roots
-        k, q = factor.n_effects, factor.n_levels
+        k, q, names = factor.n_effects, factor.n_levels, list[str]()
 
         def moments(slab: _Slab) -> list[Array]:
             nodes, u, prior_score, (mass, sums, residual, slopes) = slab
@@ -119,14 +119,15 @@ class Quadrature(AboutModes):
             score = root.T @ sums if k > 1 else root * sums
             score += prior_score * mass[:, None]
             twist = (nodes.T @ score.reshape(len(nodes), -1)).reshape(k, k, q)
+            names[:] = slopes
             return [mass.sum(0), residual, in_root, score.sum(0), twist, *slopes.values()]
 
         total, residual, in_root, force, twist, *slopes = self._over_slabs(modes, moments)
-        in_family = dict(zip(layout.family_values(setting.x), slopes, strict=True))
         share, self._masses[modes] = 1 / total, total
-        residual *= factor.gather(share)
-        family = {name: slope @ share for name, slope in in_family.items()}
-        gradient = layout.gradient(setting.x, block.x @ residual, [in_root @ share], family)
+        residual *= (by_row := factor.gather(share))
+        family = {name: slope * by_row for name, slope in zip(names, slopes, strict=True)}
+        gradient = layout.gradient(setting.x, block.x @ residual, [in_root @ share])
+        gradient += layout.family_gradient(setting.x, block, family)
         # Back through the Cholesky factor R: the value changes by -½ tr(K dD).
         whitener = modes.factor.whitener
         turn = stacks.product(twist * share, stacks.transposed(whitener)) + np.eye(k)[..., None]
@@ -149,10 +150,11 @@ class Quadrature(AboutModes):
         total = self._masses[modes]
         levels = Factor(factor.codes, factor.n_levels, [None], is_sorted=True)
         centre = levels.transposed_dot(block.x, modes.rows[1])[:, 0]
-        loadings, dispersion = _loadings(modes), modes.setting.dispersion
+        loadings, setting = _loadings(modes), modes.setting
+        likelihood, dispersion = setting.likelihood, setting.dispersion
 
         def at_node(node: Array, share: Array) -> list[Array]:
-            rows = self.likelihood.derivatives(block, modes.eta + node @ loadings, dispersion, 2)
+            rows = likelihood.derivatives(block, modes.eta + node @ loadings, dispersion, 2)
             by_row = factor.gather(share)
             if not share.min() > 0:
                 rows = [np.where(by_row > 0, term, 0.0) for term in rows]

@@ -177,6 +177,10 @@ class Objective:
         """Whether the value here is too poor an approximation to choose a maximum by."""
         return False
 
+    def has_pole(self, point: Point) -> bool:
+        """Whether the value here rises towards a singularity, which is no estimate."""
+        return False
+
     def completed_hessian(self, point: Point, guess: Array, known: Array, missing: Array) -> Array:
         """`known`, with the `missing` rows and columns filled in by differences."""
         columns = self.differences(point, guess, missing)

@@ -8,6 +8,7 @@ from scipy.linalg import lapack
 from ..._utils.base import Array
 from .objective import Objective, Optimum, Point
 from .steps import (
+    AT_POLE,
     RAN_AWAY,
     exceeds,
     first_point,
@@ -66,7 +67,7 @@ def maximize(
     problem, free = objective.problem, objective.free
     tol = 1e-3 if rough else problem.tol
     if ceiling is None:
-        is_bounded = np.isfinite(problem.link.mean_range).all()
+        is_bounded = np.isfinite(problem.link.mean_range).all() or problem.layout.thresholds
         ceiling = (
             (_TRUSTED_BINARY_SCALE if is_bounded else np.inf) if rough else objective.largest_scale
         )
@@ -136,6 +137,8 @@ def maximize(
         if not rough and problem.report(point.x, objective=point.value, gain=gain):
             advice = problem.advice(by_callback=True)
             break
+        if objective.has_pole(point):
+            return Optimum(point, curvature, False, AT_POLE)
         if exceeds(problem, point.x, ceiling):
             advice = RAN_AWAY
             break

@@ -12,7 +12,7 @@ from ..posing.problem import Problem
 from .objective import Objective, Optimum, Point
 from .optimize import maximize
 from .rotation import maximize_rotating
-from .steps import positive_inverse
+from .steps import AT_POLE, positive_inverse
 
 _FEW_ROWS, _FEW_ROWS_PER_LEVEL, _FEW_ROWS_PER_EFFECT = 100, 3, 2
 _WELL_DETERMINED = 4.0  # a scale of this many standard errors
@@ -44,7 +44,7 @@ def maximize_widely(objective: Objective) -> Optimum:
     """
     problem, best = objective.problem, maximize_rotating(objective)
     stopped = problem.advice(by_callback=True)
-    if best.advice == stopped or not problem.whole.factors or problem.max_iter < _LEAST_ITERATIONS:
+    if is_cut_short(problem, best) or best.advice == AT_POLE or not problem.whole.factors:
         return best
     for start in _other_starts(objective, best):
         point = _Scout(objective, best).climb(start)
@@ -58,6 +58,13 @@ def maximize_widely(objective: Objective) -> Optimum:
         else:
             problem.report(best.point.x, objective=best.point.value)
     return best
+
+
+def is_cut_short(problem: Problem, optimum: Optimum) -> bool:
+    """Whether the user wants no further search: by a callback, or by a low ``max_iter``."""
+    return (
+        optimum.advice == problem.advice(by_callback=True) or problem.max_iter < _LEAST_ITERATIONS
+    )
 
 
 def rough_start(objective: Objective) -> Point:
@@ -131,6 +138,9 @@ class _Scout(Objective):
                 raise _Halt
         return point
 
+    def has_pole(self, point: Point) -> bool:
+        return self._inner.has_pole(point)
+
     def information(self, point: Point) -> Array:
         return self._inner.information(point)
 
@@ -179,7 +189,7 @@ def _nearby_starts(objective: Objective, x: Array) -> list[Array]:
     unit = layout.units[layout.is_covariance][0]
     found = max(unit, *(np.abs(root).max() for root in layout.roots(x)))
     regions = [(0.05 * unit, 0.0, True), (2 * found, 0.7, False)]
-    if layout.family_parameters:
+    if layout.has_dispersion:
         regions.append((0.6 * found, 0.0, True))
     if any(a != b for _, a, b in layout.components):
         regions.append((2 * found, -0.7, False))
@@ -188,6 +198,6 @@ def _nearby_starts(objective: Objective, x: Array) -> list[Array]:
         starts.append(start := x.copy())
         for segment, span in layout.covariances:
             start[span] = segment.scaled_start(scale, correlation)
-        for parameter, span in layout.family_parameters:
+        for parameter, span in layout.family_segments:
             start[span] = parameter.extremes(x[span])[0 if is_within else 1]
     return starts

@@ -13,6 +13,10 @@ RAN_AWAY = (
     "A variance grows without bound, so its equation has no root for these data. Simplify the "
     "random terms, let the family estimate a dispersion, or try method='la1' or method='mcem'."
 )
+AT_POLE = (
+    "Some groups' effects have two modes, between which the Laplace approximation is infinite. "
+    "Use method='ghq' or method='mcem', with reml=False."
+)
 HIGHEST_SCALE = 30.0
 
 

@@ -75,6 +75,7 @@ static Entry entries[] = {
     ENTRY(laplace, "dddddiddDDDDnnnn"),
     ENTRY(integrate, "ddddiddDDDDnnn"),
     ENTRY(add_leaves, "diiiiddD"),
+    ENTRY(log_gamma_terms, "dD"),
 };
 
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "compiled", .m_size = -1};

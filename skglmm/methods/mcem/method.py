@@ -60,6 +60,7 @@ class MCEM(Method):
 
     name = "mcem"
     laws = ("normal", "student_t")
+    supports_dispersion_formula = supports_any_family = True
 
     def __init__(
         self,
@@ -80,7 +81,7 @@ class MCEM(Method):
         if not problem.whole.factors:
             # Nothing is missing, so Q is the log-likelihood and one M-step ends the algorithm.
             return Fit.from_optimum(problem, maximize(Laplace(problem)))
-        problem = problem.as_one_block()
+        problem = problem.as_one_block().guarded()
         target = Target(problem, problem.layout.lifted(self._start(problem)))
         n = len(problem.whole.y)
         first = min(self.n_samples, max(self.n_samples * _FEW_ROWS // n, _LEAST_DRAWS))

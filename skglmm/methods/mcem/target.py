@@ -73,7 +73,7 @@ class Target:
 
     def __init__(self, problem: Problem, x: Array, near: "Target | None" = None) -> None:
         self.problem, self.block, self.x = problem, problem.whole, x
-        self.mixture, self.likelihood = Mixture(problem), RowLikelihood(problem)
+        self.mixture, self.likelihood = Mixture(problem), RowLikelihood(problem).at(x)
         self.modes: Modes = self._find_modes(near.modes if near else None)
 
     def _find_modes(self, modes: Modes | None) -> Modes:
@@ -171,7 +171,7 @@ class Target:
     def _force(self, x: Array, u: Array) -> tuple[Array, Array]:
         """The predictor, and the slope of the rows' log densities in u."""
         design, layout, eta = self.block.design, self.problem.layout, self._predictor(x, u)
-        score = self.likelihood.derivatives(self.block, eta, layout.dispersion(x), 1)[1]
+        score = self.likelihood.at(x).derivatives(self.block, eta, layout.dispersion(x), 1)[1]
         return eta, design.scale(layout.roots(x), design.transposed_dot(score), transpose=True)
 
     def scores(self, u: Array, change: Array | None = None) -> tuple[Array, Array]:
@@ -183,15 +183,16 @@ class Target:
             u = self.modes.u + change @ shift + deviation
         roots, dispersion = layout.roots(x), layout.dispersion(x)
         eta = self._predictor(x, u)
-        value, score = self.likelihood.derivatives(block, eta, dispersion, 1)
-        constant, constant_slope = self.likelihood.constant(dispersion)
+        likelihood = self.likelihood if change is None else self.likelihood.at(x)
+        value, score = likelihood.derivatives(block, eta, dispersion, 1)
+        constant, constant_slope = likelihood.constant(dispersion)
         level_scores = design.transposed_dot(score)
         sums, effects = design.split(level_scores), design.split(u)
         in_roots = [own @ other.swapaxes(1, 2) for own, other in zip(sums, effects, strict=True)]
-        slopes = self.likelihood.parameter_slopes(block, eta, dispersion, 0)
-        in_family = {name: slope.sum(-1) for name, (slope,) in slopes.items()}
+        slopes = likelihood.parameter_slopes(block, eta, dispersion, 0)
         force = design.scale(roots, level_scores, transpose=True) - self.mixture.precision(u) * u
-        scores = layout.gradient(x, score @ block.x.T, in_roots, in_family)
+        scores = layout.gradient(x, score @ block.x.T, in_roots)
+        scores += layout.family_gradient(x, block, {name: own for name, (own,) in slopes.items()})
         scores += layout.gradient(x, family={"dispersion": constant_slope})
         scores += force @ shift.T + (force * deviation + 1) @ stretch.T - self.problem.penalty(x)[1]
         return value.sum(-1) + constant + self.mixture.log_density(u).sum(-1), scores

@@ -1,5 +1,6 @@
 """Each row as the mixed model predicts it from the other folds, at fixed parameters."""
 
+import copy
 from collections.abc import Iterator, Sequence
 from itertools import combinations
 
@@ -13,6 +14,7 @@ from ...engine.posing.design import Design
 from ..conditional import inverse_roots, level_sizes, pose_under, prior_at, settle
 from ..fitted import Model
 from ..prediction import Prediction
+from ..responses import Responses
 
 Splits = Sequence[tuple[Array, Array]]
 
@@ -24,12 +26,16 @@ class Solver:
     """Finds the modes on any part of the rows, to which trees have added `offset`."""
 
     def __init__(
-        self, prediction: Prediction, design: Design, offset: Array, dispersion: float
+        self, prediction: Prediction, design: Design, offset: Array, judge: Responses | None = None
     ) -> None:
-        self.dispersion = dispersion  # at which losses are taken, so that they compare
         self.prediction, self.offset, model = prediction, offset, prediction.model
         self.rows, setting = pose_under(model, design)
         self.rows.offset = self.rows.offset + offset
+        self.responses = Responses.of(model, self.rows.formulas, self.rows.size)
+        # Losses are taken at the first fit's parameters, so that they compare.
+        self.judge = judge or copy.copy(self.responses)
+        if judge is None and model.family.dispersion_kind == "scale":
+            self.judge.dispersion = self.judge.dispersion / model.dispersion
         whole = self.rows.design
         self._start = whole.scale(inverse_roots(model), whole.join(model.posterior.modes))
         self._setting = setting._replace(prior=prior_at(model, whole, self._start))
@@ -99,7 +105,8 @@ class Folds:
             return held_out.eta, np.ones(len(is_new))
         step = 1e-3 * model.layout.units[model.layout.is_covariance].min()
         here, there = (
-            model.link.link(model.inside_range(held_out.mean_after(change))) for change in (0, step)
+            model.link.link(model.inside_range(held_out.shifted(change).linked_mean()[0]))
+            for change in (0, step)
         )
         is_new &= np.isfinite(here + there)
         gain = np.clip((there - here) / step, 0.1, 10)
@@ -109,7 +116,11 @@ class Folds:
         """The residuals on the link scale and their weights, as in Fisher scoring."""
         model = self.model
         mean, slope = derivatives(model.link.inverse, eta, 1)
-        variance = model.family.variance(model.inside_range(mean), model.dispersion, rows.size)
+        responses, linked = Responses.of(model, rows.formulas, rows.size), model.inside_range(mean)
+        variance = responses.variance(linked)
+        if model.family.defines("response_mean"):
+            mean, rate = derivatives(responses.mean, linked, 1, 1e-3 * linked)
+            slope = slope * rate
         residual, weight = (rows.y - mean) / slope, rows.weight * slope**2 / variance
         is_valid = np.isfinite(weight * residual**2) & (weight > 1e-100)
         return np.where(is_valid, residual, 0.0), np.where(is_valid, weight, 1e-100)
@@ -132,7 +143,7 @@ class Folds:
         """The mean held-out deviance, with this change in the predictors."""
         model, rows = self.model, self.rows
         mean = model.inside_range(model.link.inverse(self._linked + self._gain * change))
-        deviance = model.family.deviance(rows.y, mean, self.solver.dispersion, rows.size)
+        deviance = self.solver.judge.deviance(rows.y, self.solver.responses.mean(mean))
         return float(np.nan_to_num(rows.total(deviance) / rows.total(1.0), nan=np.inf))
 
     def best_step(self, change: Array, clusters: Array | None = None) -> float:
@@ -152,4 +163,5 @@ class Folds:
             bounds=(0, _LONGEST_STEP),
             options={"xatol": 0.01},
         )
-        return float(trust * found.x) if found.fun < self.loss() else 0.0
+        step = float(trust * found.x)
+        return step if self.loss(step * change) < self.loss() else 0.0

@@ -64,8 +64,7 @@ class Stages:
         offset = np.zeros(len(design.y))
         scores = level_scores(prediction, design.weight + offset)
         features = covariates(model.spec, prediction.variables, scores, len(design.y))
-        dispersion = 1.0 if model.family.dispersion_kind == "scale" else model.dispersion
-        solver = Solver(prediction, design, offset, dispersion)
+        solver = Solver(prediction, design, offset)
         first, second, for_new = Forest(self._limit), Forest(self._limit), []
         try:
             first, (folds, notices) = self._first_stage(
@@ -126,7 +125,7 @@ class Stages:
             prepared = replace(self.prepared, design=shifted, problem=problem)
             prepared.start_from(start.model, continues=False)
             model, notices = fit_model(self.settings, prepared)
-            solver = Solver(self.predict(model), design, offset, start.solver.dispersion)
+            solver = Solver(self.predict(model), design, offset, start.solver.judge)
             folds = Folds(solver, self.splits)
         except ValueError:
             return None

@@ -1,0 +1,15 @@
+from .poisson import Poisson
+from .truncated import Truncated
+
+
+class TruncatedPoisson(Truncated):
+    """Poisson counts from 1 up. The link is on the untruncated mean.
+
+    Examples
+    --------
+    >>> round(float(TruncatedPoisson().response_mean(mean=1.0, dispersion=1.0, size=1.0)), 3)
+    1.582
+    """
+
+    name = "truncated_poisson"
+    whole = Poisson()
