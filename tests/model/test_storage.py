@@ -104,7 +104,10 @@ def test_every_format_still_opens(path):
         assert again.log_likelihood_ == pytest.approx(wanted["log_likelihood"], abs=0.15)
 
 
-@pytest.mark.parametrize("name", ["boosted-counts", "boosted-classes", "encoder", "updated"])
+@pytest.mark.parametrize(
+    "name",
+    ["boosted-counts", "boosted-classes", "encoder", "updated", "zeros", "tweedie", "ordinal"],
+)
 def test_the_other_estimators_still_open(name):
     path = STORED / "format-2" / "others" / f"{name}.pickle"
     model, wanted = (

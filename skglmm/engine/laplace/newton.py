@@ -15,6 +15,7 @@ _MAX_HALVINGS = 30
 _MOST_REUSES = 6
 _COSTLY = 500  # the operations for each row from which factoring D is worth avoiding
 _CLEARLY_HIGHER = 1.0  # by less, Laplace's correction may well favour the lower mode
+_UNSEEN = 1e-6  # a gain in h that the rounding of huge counts' densities can hide
 _TIGHTEST = 1e-19  # the Newton decrement, per effect, at which the modes count as exact
 
 
@@ -96,9 +97,9 @@ def climb(modes: Modes, slack: float, factor: LevelFactorization | None = None) 
         ):
             return None
         previous = modes.decrement
-        before, advanced = modes.h, _advance(modes)
+        lowest, advanced = modes.h - _doubt(modes), _advance(modes)
         modes = advanced if concave or not may_pass else _stretch(modes, advanced)
-        if not modes.h > before - modes.noise:
+        if not modes.h > lowest:
             return None
     return None
 
@@ -157,11 +158,16 @@ def _cold_start(block: Block, setting: Setting, fixed_eta: Array) -> Modes:
     return Modes(block, setting, np.zeros(design.size), fixed_eta)
 
 
+def _doubt(modes: Modes) -> float:
+    """How far h may seem to fall over a sound step."""
+    return modes.noise + _UNSEEN * (modes.decrement < _UNSEEN)
+
+
 def _advance(modes: Modes) -> Modes:
     """Take the Newton step, halving it in the components where h would fall."""
     block, step = modes.block, modes.step
     trial = modes.moved(step)
-    if trial.h >= modes.h + 0.05 * modes.decrement - modes.noise:
+    if trial.h >= modes.h + 0.05 * modes.decrement - _doubt(modes):
         return trial
     components = block.design.effect_components
     before = modes.by_component() - modes.noise

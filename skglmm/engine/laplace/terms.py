@@ -61,8 +61,12 @@ class Terms:
         return self._shortcut(self.family.kernel_slopes, eta, order)
 
     def derived_slopes(self, dial: Dial, eta: Array, order: int) -> list[Array]:
-        """The slopes in a dial of the whole log density, and of its derivatives in eta."""
-        slopes = [self._density_slope(dial, self.link.inverse(eta))[1]]
+        """The slopes in a dial of the whole log density, and of its derivatives in eta.
+
+        An order above 2 serves only an estimate of error, which needs no slope of the density.
+        """
+        is_wanted, mean = order <= 2, self.link.inverse(eta)
+        slopes = [self._density_slope(dial, mean)[1] if is_wanted else np.full(eta.shape, np.nan)]
         if order:
             below, above = (
                 self._moved(dial, at).derivatives(eta, order) for at in (dial.low, dial.high)
