@@ -3,6 +3,7 @@
 from importlib.metadata import version as _version
 
 from . import (
+    covariances,
     datasets,
     distributions,
     engine,
@@ -25,7 +26,13 @@ from .estimators import (
     GLMMOrdinalClassifier,
     GLMMRegressor,
 )
-from .registry import available_families, available_links, available_methods, register
+from .registry import (
+    available_covariances,
+    available_families,
+    available_links,
+    available_methods,
+    register,
+)
 from .versions import show_versions
 
 __version__ = _version("skglmm")
@@ -37,9 +44,11 @@ __all__ = [
     "GLMMEncoder",
     "GLMMOrdinalClassifier",
     "GLMMRegressor",
+    "available_covariances",
     "available_families",
     "available_links",
     "available_methods",
+    "covariances",
     "datasets",
     "distributions",
     "engine",

@@ -1,4 +1,4 @@
-"""Finds plugins, and turns a name into a method, family or link."""
+"""Finds plugins, and turns a name into a component."""
 
 import re
 import threading
@@ -11,6 +11,7 @@ import pluggy
 
 from ._utils.base import Component
 from ._utils.suggest import nearest
+from .covariances import Covariance
 from .distributions import LAWS, Law
 from .exceptions import PluginWarning
 from .families import Family
@@ -22,6 +23,7 @@ _KINDS: dict[str, tuple[str, type[Component]]] = {
     "method": ("skglmm_methods", Method),
     "family": ("skglmm_families", Family),
     "link": ("skglmm_links", Link),
+    "covariance": ("skglmm_covariances", Covariance),
 }
 _ALIASES = {"laplace": "la1", "agq": "ghq", "bernoulli": "binomial"}
 # What other packages call our components. Spelling alone would suggest the wrong one.
@@ -69,6 +71,10 @@ class _Hooks:
     @_hookspec
     def skglmm_links(self) -> Any:
         """Return a dict of name → subclass of `skglmm.links.Link`."""
+
+    @_hookspec
+    def skglmm_covariances(self) -> Any:
+        """Return a dict of name → subclass of `skglmm.covariances.Covariance`."""
 
 
 class _Entry(NamedTuple):
@@ -236,6 +242,17 @@ def available_links() -> list[str]:
     True
     """
     return sorted(entry.name for entry in entries("link"))
+
+
+def available_covariances() -> list[str]:
+    """The structures that a formula can call, plugins' included.
+
+    Examples
+    --------
+    >>> "ar1" in available_covariances()
+    True
+    """
+    return sorted(entry.name for entry in entries("covariance"))
 
 
 def resolve(kind: str, value: object) -> Any:

@@ -24,7 +24,7 @@ def show_versions() -> None:
         "Kernels:", "compiled" if kernels.loops else "NumPy (the compiled module is absent or off)"
     )
     offered: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
-    for kind in ("method", "family", "link"):
+    for kind in ("method", "family", "link", "covariance"):
         for entry in registry.entries(kind):
             offered[entry.origin][kind].append(entry.name)
     print("Plugins")

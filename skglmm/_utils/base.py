@@ -14,7 +14,7 @@ hookimpl = pluggy.HookimplMarker("skglmm")
 
 
 class Component(BaseEstimator):
-    """A method, family, link or law: its constructor's arguments are its whole state."""
+    """A method, family, link, law or structure: its constructor's arguments are its whole state."""
 
     name = ""
 

@@ -19,6 +19,7 @@ QLPL_BLOCK_ROWS = 3_000
 # Past this many coupled effects the factorisation turns iterative; "exact" may go further.
 DENSE_EFFECTS = 4_000
 FORCED_DENSE_EFFECTS = 12_000
+CORRELATED_CELLS = 50_000_000
 GRID_CELLS = 20_000_000
 COMPARED_MEANS = 200
 SIMULATED_ROWS = 10_000_000

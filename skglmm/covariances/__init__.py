@@ -1,10 +1,29 @@
-"""The covariance of a random term's effects, as a function of its own parameters."""
+"""Structures for the covariance of a random term's effects."""
 
+from .._utils.base import hookimpl
+from .._utils.parameter import Parameter
 from .base import Covariance
+from .patterned import CompoundSymmetry, Toeplitz
+from .serial import AR1, OrnsteinUhlenbeck
 from .triangular import Diagonal, Unstructured
 
-__all__ = ["Covariance", "Diagonal", "Unstructured"]
+__all__ = [
+    "AR1",
+    "CompoundSymmetry",
+    "Covariance",
+    "Diagonal",
+    "OrnsteinUhlenbeck",
+    "Parameter",
+    "Toeplitz",
+    "Unstructured",
+]
+_BUILT_IN = AR1, CompoundSymmetry, Diagonal, OrnsteinUhlenbeck, Toeplitz, Unstructured
 
 # Pickles then name this module, and survive a move of the others.
-for _name in __all__:
-    globals()[_name].__module__ = __name__
+for _class in (Covariance, *_BUILT_IN):
+    _class.__module__ = __name__
+
+
+@hookimpl
+def skglmm_covariances() -> dict[str, type[Covariance]]:
+    return {own.name: own for own in _BUILT_IN}

@@ -1,61 +1,67 @@
-"""The contract between a covariance structure and the engine."""
-
-import numpy as np
+"""The contract of a covariance structure."""
 
 from .._utils.base import Array, Component
+from .._utils.parameter import Parameter
 
 
 class Covariance(Component):
-    """Maps unconstrained parameters θ to Λ, where ΛΛ' is the covariance of one level's k effects.
+    """Base class of structures: declare `parameters`, and write `correlation`.
+
+    A formula calls one by its registered name, as in ``ar1(t | g)``. Keyword arguments there go to
+    its constructor. The variances are estimated beside its parameters.
 
     Attributes
     ----------
-    allows_centring : bool
-        Whether a slope can be centred against the term's intercept without changing the model.
+    n_coordinates : int
+        How many variables stand before the bar. A group has an effect at each of their values, and
+        all have one variance. With 0, the effects are the columns that ``(… | g)`` would have, each
+        with its own variance and with its position as its coordinate.
+    is_markov : bool
+        Whether, along one coordinate, the correlation over two steps is the product of theirs. The
+        cost is then linear in the series' length.
+    max_sites : int or None
+        The most effects of one group, if that is below the general limit.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> class Gaussian(Covariance):
+    ...     n_coordinates = 1
+    ...     def parameters(self, coordinates):
+    ...         return [Parameter("range", lowest=0.0, start=np.ptp(coordinates) / 5 or 1.0)]
+    ...     def correlation(self, a, b, range):
+    ...         return np.exp(-(((a[0] - b[0]) / range) ** 2))
+    >>> Gaussian().correlation(np.zeros((1, 2)), np.array([[0.0, 1.0]]), 2.0).round(2)
+    array([1.  , 0.78])
     """
 
-    allows_centring = False
+    n_coordinates = 0
+    is_markov = False
+    max_sites: int | None = None
 
-    def start(self, scales: Array, correlation: float = 0.0) -> Array:
-        """θ for effects of about these standard deviations, leaning towards this correlation."""
+    def parameters(self, coordinates: Array) -> list[Parameter]:
+        """With starts that suit the largest group, whose sites these are by (coordinate, site)."""
         raise NotImplementedError
 
-    def root(self, theta: Array, k: int) -> Array:
-        """Λ."""
+    def correlation(self, a: Array, b: Array, *values: float) -> Array:
+        """That of effects at a and at b, which are by (coordinate, ...) and broadcast."""
         raise NotImplementedError
 
-    def root_slopes(self, theta: Array, k: int) -> Array:
-        """∂Λ/∂θ, by (parameter, effect, effect)."""
-        raise NotImplementedError
+    def correlation_slopes(self, a: Array, b: Array, *values: float) -> list[Array] | None:
+        """Optional shortcut: the derivatives of `correlation` in each parameter."""
+        return None
 
-    def pull(self, theta: Array, gradient: Array) -> Array:
-        """A gradient in Λ, after any leading axes, as one in θ: Σ gradientᵢⱼ ∂Λᵢⱼ/∂θ."""
-        return np.einsum("...ab,pab->...p", gradient, self.root_slopes(theta, gradient.shape[-1]))
+    def constrained(self, values: Array) -> Array:
+        """Parameters that bound each other, from values that are free in their ranges."""
+        return values
 
-    def heads(self, k: int) -> Array:
-        """For each parameter, the scale whose zero leaves it idle. A scale heads itself."""
-        raise NotImplementedError
+    def unconstrained(self, values: Array) -> Array:
+        """The inverse of `constrained`."""
+        return values
 
-    def bend(self, theta: Array, gradient: Array, k: int, absolute: bool) -> Array:
-        """Σ (∂f/∂Σᵢⱼ) ∂²Σᵢⱼ/∂θ∂θ', given ∂f/∂θ; with `absolute`, made positive semi-definite."""
-        raise NotImplementedError
+    def check_coordinates(self, coordinates: Array) -> None:
+        """Raise ValueError for coordinates, by (coordinate, row), that it cannot have."""
 
-    def curvature(self, theta: Array, slope: Array) -> Array:
-        """As `bend`, given the symmetric ∂f/∂Σ itself."""
-        raise NotImplementedError
-
-    def rescaled(self, theta: Array, factor: float) -> Array:
-        """The θ whose Λ is `factor` times as large."""
-        raise NotImplementedError
-
-    def independent_sizes(self, k: int) -> list[int]:
-        """The sizes of the consecutive sets of effects that are independent of each other."""
-        return [k]
-
-    def reported(self, k: int) -> list[tuple[int, int]]:
-        """The pairs of effects whose covariances are reported, variances first."""
-        raise NotImplementedError
-
-    def parameters(self, covariance: Array) -> Array:
-        """The θ that gives this covariance."""
-        raise NotImplementedError
+    def contains(self, other: "Covariance") -> bool:
+        """Whether the other is a special case of this one, so that a likelihood ratio tests it."""
+        return type(other) is type(self) and other.get_params() == self.get_params()

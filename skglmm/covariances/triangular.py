@@ -15,10 +15,16 @@ def _entries(k: int, is_full: bool) -> tuple[Array, Array]:
     return rows, columns
 
 
-class _Triangular(Covariance):
+class Triangular(Covariance):
+    """Maps unconstrained θ to Λ, where ΛΛ' is the covariance of one level's k effects.
+
+    Such a structure declares no correlation: the engine reads these members instead.
+    """
+
     _is_full: bool
 
     def start(self, scales: Array, correlation: float = 0.0) -> Array:
+        """θ for effects of about these standard deviations, leaning towards this correlation."""
         rows, columns = _entries(len(scales), self._is_full)
         return scales[rows] * np.where(rows == columns, 1.0, correlation)
 
@@ -33,20 +39,23 @@ class _Triangular(Covariance):
         return slopes
 
     def pull(self, theta: Array, gradient: Array) -> Array:
+        """A gradient in Λ, after any leading axes, as one in θ."""
         return gradient[..., *_entries(gradient.shape[-1], self._is_full)]
 
     def heads(self, k: int) -> Array:
+        """For each parameter, the scale whose zero leaves it idle. A scale heads itself."""
         rows, columns = _entries(k, self._is_full)
         return np.flatnonzero(rows == columns)[columns]
 
     def bend(self, theta: Array, gradient: Array, k: int, absolute: bool) -> Array:
+        """Σ (∂f/∂Σᵢⱼ) ∂²Σᵢⱼ/∂θ∂θ', given ∂f/∂θ; with `absolute`, made positive semi-definite."""
         if len(theta) == k:
             slopes = np.divide(gradient, theta, out=np.zeros(k), where=theta != 0)
             return np.diag(np.abs(slopes) if absolute else slopes)
         # The gradient is the lower triangle of G Λ, for a symmetric G to be recovered.
-        (rows, columns), units = _entries(k, True), _Triangular.root_slopes(self, theta, k)
+        (rows, columns), units = _entries(k, True), Triangular.root_slopes(self, theta, k)
         units = np.maximum(units, units.swapaxes(1, 2))
-        system = (units @ _Triangular.root(self, theta, k))[:, rows, columns].T
+        system = (units @ Triangular.root(self, theta, k))[:, rows, columns].T
         slopes = np.tensordot(np.linalg.lstsq(system, gradient, rcond=1e-12)[0], units, 1)
         if absolute:
             values, vectors = np.linalg.eigh(slopes)
@@ -54,26 +63,35 @@ class _Triangular(Covariance):
         return slopes[np.ix_(rows, rows)] * (columns[:, None] == columns)
 
     def curvature(self, theta: Array, slope: Array) -> Array:
+        """As `bend`, given the symmetric ∂f/∂Σ itself."""
         rows, columns = _entries(len(slope), self._is_full)
         return 2 * slope[rows[:, None], rows] * (columns[:, None] == columns)
 
-    def rescaled(self, theta: Array, factor: float) -> Array:
-        return theta * factor
-
     def reported(self, k: int) -> list[tuple[int, int]]:
+        """The pairs of effects whose covariances are reported, variances first."""
         pairs = [(a, b) for a in range(k) for b in range(a + 1, k)] if self._is_full else []
         return [(a, a) for a in range(k)] + pairs
 
-    def parameters(self, covariance: Array) -> Array:
+    def factored(self, covariance: Array) -> Array:
+        """The θ that gives this covariance."""
         root = stacks.cholesky(covariance[..., None], negligible=1e-10)[..., 0]
         return root[_entries(len(root), self._is_full)]
 
 
-class Unstructured(_Triangular):
-    """Any covariance: `(x | g)`. θ is Λ's lower triangle, by column."""
+class Unstructured(Triangular):
+    """``us(x | g)``, or ``(x | g)``: any covariance.
+
+    Examples
+    --------
+    >>> Unstructured().contains(Diagonal())
+    True
+    """
 
     name = "us"
-    allows_centring = _is_full = True
+    _is_full = True
+
+    def contains(self, other: Covariance) -> bool:
+        return not other.n_coordinates
 
 
 class Rotated(Unstructured):
@@ -94,15 +112,18 @@ class Rotated(Unstructured):
     def curvature(self, theta: Array, slope: Array) -> Array:
         return super().curvature(theta, self.axes.T @ slope @ self.axes)
 
-    def parameters(self, covariance: Array) -> Array:
-        return super().parameters(self.axes.T @ covariance @ self.axes)
+    def factored(self, covariance: Array) -> Array:
+        return super().factored(self.axes.T @ covariance @ self.axes)
 
 
-class Diagonal(_Triangular):
-    """Independent effects: `(x || g)`. θ holds their standard deviations."""
+class Diagonal(Triangular):
+    """``diag(x | g)``, or ``(x || g)``: independent effects.
+
+    Examples
+    --------
+    >>> Diagonal().contains(Unstructured())
+    False
+    """
 
     name = "diag"
     _is_full = False
-
-    def independent_sizes(self, k: int) -> list[int]:
-        return [1] * k

@@ -105,7 +105,9 @@ def _better_method(problem: Problem, is_second_order_enough: bool) -> str:
         return "deql"
     factors = problem.whole.factors
     k = sum(factor.n_effects for factor in factors)
-    has_rule = k <= limits.QUADRATURE_EFFECTS if len(factors) == 1 else _is_nested(problem)
+    has_rule = (
+        k <= limits.QUADRATURE_EFFECTS if problem.whole.design.is_single else _is_nested(problem)
+    )
     if has_rule and (k <= 2 or len(problem.whole.y) * 9**k < _MOST_QUADRATURE_WORK):
         return "ghq"
     return "la2" if is_second_order_enough or problem.laws[0].name != "normal" else "mcem"
@@ -138,6 +140,8 @@ def _rule(laplace: Laplace, width: float) -> AboutModes | None:
     """A quadrature that is fine enough, where one is cheap or the expansion would not do."""
     problem, grade = laplace.problem, int(np.searchsorted([_WIDE, _VERY_WIDE], width))
     first, *others = problem.whole.factors
+    if problem.layout.site_structures:
+        return None
     if not others and first.n_effects in _POINTS:
         return Quadrature(problem, _POINTS[first.n_effects][grade], laplace.likelihood)
     if grade and not others and first.n_effects == 3:

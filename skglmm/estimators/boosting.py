@@ -101,6 +101,11 @@ class BaseBoosting(Stored, MetaEstimatorMixin, BaseEstimator):
             settings, table, prepared, learnt = estimator.__skglmm_prepare__(
                 X, y, sample_weight, seed
             )
+            if prepared.problem.layout.site_structures:
+                raise ValueError(
+                    "A boosted model cannot have a serial or spatial term. Give the trees the time "
+                    "or the coordinates as covariates, or use the estimator alone."
+                )
             model, notices, boosting = Stages(
                 settings=settings,
                 prepared=prepared,

@@ -1,6 +1,7 @@
 """Response families: the law of y given the random effects."""
 
 from .._utils.base import hookimpl
+from .._utils.parameter import Parameter
 from .base import Family
 from .beta_binomial import BetaBinomial
 from .binomial import Binomial, QuasiBinomial
@@ -9,7 +10,6 @@ from .gaussian import Gaussian
 from .negative_binomial import NegativeBinomial
 from .negative_binomial_1 import NegativeBinomial1
 from .ordinal import Latent, Ordinal
-from .parameters import Parameter
 from .poisson import Poisson, QuasiPoisson
 from .student_t import StudentT
 from .truncated_negative_binomial import TruncatedNegativeBinomial

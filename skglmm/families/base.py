@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 
 from .._utils.base import Array, Component, Numeric
+from .._utils.parameter import Parameter
 from ..calculus.special import LOG_2PI
 from ..links import Link
-from .parameters import Parameter
 
 
 class Family(Component):

@@ -1,10 +1,10 @@
 import numpy as np
 
 from .._utils.base import Array, Numeric
+from .._utils.parameter import Parameter
 from ..calculus.special import LOG_2PI, log1p_ratio, stirling_remainder, t_cdf
 from ..links import Identity, Link
 from .base import Family
-from .parameters import Parameter
 
 
 class StudentT(Family):

@@ -1,10 +1,10 @@
 import numpy as np
 
 from .._utils.base import Array, Numeric
+from .._utils.parameter import Parameter
 from ..calculus.compound import compound_cdf, log_compound_series
 from ..links import Link, Log
 from .base import Family
-from .parameters import Parameter
 
 
 class Tweedie(Family):

@@ -7,18 +7,22 @@ from typing import Any
 from .._utils import limits
 from .._utils.base import Array
 from .._utils.suggest import listing
-from ..covariances import Diagonal, Unstructured
+from ..covariances import Diagonal
+from ..covariances.triangular import Triangular
 from ..engine.posing.design import Design, Term
 from ..families import Family
 from ..tables.table import Table
+from .axes import Axis
 from .functions.bases import BASES
 from .groupings import Grouping
 from .matrix import Matrix
 from .probes import learn_domains
 from .r_coding import r_doubts
 from .response import Encoder, read_rows
+from .sites import SiteGrouping
 from .spec import FixedFormula, Spec
-from .terms import ParsedFormula, parse_beside, parse_formula
+from .structures import Structures
+from .terms import ParsedFormula, RandomTerm, parse_beside, parse_formula
 from .tokens import malformed
 from .variables import Variable
 
@@ -34,12 +38,13 @@ def build_design(
     encode: Encoder | None = None,
     is_penalised: bool = False,
     beside: Mapping[str, str] | None = None,
+    structures: Structures | None = None,
 ) -> tuple[Spec, Design, list[Warning]]:
     """`encode` is a classifier's. A penalised fit keeps the columns that repeat the intercept.
 
     `beside` has the formulas of the family's parameters, by name.
     """
-    parsed = parse_formula(formula, table.names)
+    parsed = parse_formula(formula, table.names, structures or {})
     others = {name: parse_beside(parsed, name, text) for name, text in (beside or {}).items()}
     if family.n_thresholds and () not in parsed.fixed:  # they span a constant whatever is written
         parsed.fixed.insert(0, ())
@@ -105,10 +110,20 @@ def _check_size_of_bases(parsed: ParsedFormula, table: Table) -> None:
 def _plan_groupings(
     parsed: ParsedFormula, variables: dict[str, Variable], table: Table
 ) -> tuple[list[Grouping], list[Array], list[Term]]:
-    """Merge the terms that share a grouping factor, and put the largest factor first."""
+    """Merge the terms that share a grouping factor, and put the largest factor first.
+
+    A term with sites is a factor of its own, and is first only if it need not be dense.
+    """
     found: dict[frozenset[str], tuple[Grouping, Array]] = {}
     spans = []
     for term in parsed.random:
+        if term.coordinates:
+            sites, codes = _site_grouping(term, parsed, table)
+            if (key := frozenset([sites.text])) in found:
+                raise malformed(f"repeated random term: {sites.text} is there twice.")
+            found[key] = sites, codes
+            spans.append((key, Term(0, 0, 1, term.covariance, sites.effects[0])))
+            continue
         if (key := frozenset(term.group)) not in found:
             found[key] = Grouping.fit(_variables(parsed, term.group), table, parsed.doubts)
         grouping, matrix = found[key][0], Matrix.plan(term.effects, variables, table.n_rows)
@@ -121,12 +136,42 @@ def _plan_groupings(
         if start + width > limits.EFFECTS_PER_GROUP:
             raise ValueError(
                 f"{start + width:,} effects vary by {grouping.name!r}; the limit is "
-                f"{limits.EFFECTS_PER_GROUP}. For a factor f, use (1 | g:f) instead of (f | g)."
+                f"{limits.EFFECTS_PER_GROUP}. For a factor f, use (1 | g:f) instead of (f | g), "
+                "and for times, ar1(t | g)."
             )
-        parsed.doubts += r_doubts(term.effects, variables, term.correlated)
+        is_double_bar = isinstance(term.covariance, Diagonal) and not term.name
+        parsed.doubts += r_doubts(term.effects, variables, not is_double_bar)
         grouping.matrices.append(matrix)
-        covariance = Unstructured() if term.correlated else Diagonal()
-        spans.append((key, Term(0, start, width, covariance)))
-    order = sorted(found, key=lambda key: -found[key][0].n_levels * len(found[key][0].effects))
+        sources = (":".join(effect) for effect in term.effects if effect)
+        label = "" if isinstance(term.covariance, Triangular) else _label(term, sources)
+        spans.append((key, Term(0, start, width, term.covariance, label)))
+    order = sorted(found, key=lambda key: _rank(found[key][0]))
+    groupings = [found[key][0] for key in order]
+    for own in groupings:
+        if isinstance(own, SiteGrouping):
+            own.is_chain = own is groupings[0] and own.covariance.is_markov
+            if own.keys and sum(other.group == own.group for other in groupings) == 1:
+                own.name = own.group
     terms = [term._replace(factor=order.index(key)) for key, term in spans]
-    return [found[key][0] for key in order], [found[key][1] for key in order], terms
+    return groupings, [found[key][1] for key in order], terms
+
+
+def _rank(grouping: Grouping) -> tuple[bool, int, bool]:
+    has_sites = isinstance(grouping, SiteGrouping)
+    is_dense = isinstance(grouping, SiteGrouping) and not grouping.covariance.is_markov
+    return is_dense, -grouping.n_levels * len(grouping.effects), not has_sites
+
+
+def _label(term: RandomTerm, names: Iterable[str]) -> str:
+    return f"{term.name}({' + '.join(names) or 1})"
+
+
+def _site_grouping(
+    term: RandomTerm, parsed: ParsedFormula, table: Table
+) -> tuple[SiteGrouping, Array]:
+    axes = [
+        Axis.fit(variable, table, not term.has_intercept, parsed.doubts)
+        for variable in _variables(parsed, term.coordinates)
+    ]
+    keys, label = _variables(parsed, term.group), _label(term, (axis.name for axis in axes))
+    return SiteGrouping.of(keys, axes, term.covariance, label, table, parsed.doubts)

@@ -10,6 +10,7 @@ from .._utils.base import Array
 from .._utils.cache import cached_property
 from .._utils.suggest import listing
 from ..exceptions import DataWarning, PredictionWarning
+from ..linalg.sites import Sites
 from ..tables.table import Table
 from .matrix import Matrix
 from .values import Categorical
@@ -46,6 +47,15 @@ class Grouping:
             own.append(np.append(keys[-1].known.locate(column.values), former))
         codes, cells = _crossed(keys, own)
         return replace(self, keys=keys, cells=cells), codes[: table.n_rows], codes[table.n_rows :]
+
+    @property
+    def group(self) -> str:
+        """What its groups are called; `name` may say more, to be unique."""
+        return self.name
+
+    @property
+    def sites(self) -> Sites | None:
+        return None
 
     @property
     def effects(self) -> list[str]:
@@ -104,6 +114,10 @@ class Grouping:
         codes = np.array([pd.factorize(key.column(table).values)[0] for key in self.keys])
         alone = np.where((codes < 0).any(0), np.arange(1, table.n_rows + 1), 0)
         return np.unique(np.vstack([codes, alone]), axis=1, return_inverse=True)[1].ravel()
+
+    def fresh(self, table: Table) -> tuple[Array, Sites | None]:
+        """The table's own levels, as if none were known: each row's, and their sites."""
+        return self.identities(table), None
 
 
 def _crossed(keys: list[Variable], own: list[Array]) -> tuple[Array, Array | None]:

@@ -110,7 +110,9 @@ class Spec:
         self, rows: Rows, values: Values, codes: list[Array], table: Table, doubts: list[Warning]
     ) -> Design:
         factors = [
-            Factor(own, grouping.n_levels, self.effect_columns(grouping, values))
+            Factor(
+                own, grouping.n_levels, self.effect_columns(grouping, values), sites=grouping.sites
+            )
             for grouping, own in zip(self.groupings, codes, strict=True)
         ]
         return Design(

@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 from .._utils import limits
 from .._utils.suggest import nearest
+from ..covariances import Covariance, Diagonal, Unstructured
 from ..exceptions import DataWarning
 from .names import columns_of, function_of, resolve
+from .structures import Structures, is_structure, read_structure
 from .syntax import COMPARISONS, Node, parse
 from .tokens import malformed
 
@@ -22,12 +24,16 @@ _Sum = dict[frozenset[str], Product]
 class RandomTerm(NamedTuple):
     group: Product
     effects: list[Product]
-    correlated: bool
+    covariance: Covariance
+    name: str = ""  # that the formula calls the structure by
+    coordinates: tuple[str, ...] = ()  # in the place of `effects`
+    has_intercept: bool = True
 
 
 @dataclass
 class ParsedFormula:
     columns: Sequence[str]  # of the table
+    structures: Structures
     expressions: dict[str, Node] = field(default_factory=dict)  # of every variable, by source
     response: list[str] = field(default_factory=list)  # two for cbind()
     fixed: list[Product] = field(default_factory=list)
@@ -54,31 +60,35 @@ class ParsedFormula:
 
 
 def parse_formula(
-    text: str | None, columns: Sequence[str], reserved: Iterable[str] = ()
+    text: str | None, columns: Sequence[str], structures: Structures, reserved: Iterable[str] = ()
 ) -> ParsedFormula:
     """`columns` are the table's, which '.' stands for unless they are `reserved`."""
-    tree, parsed = parse("." if text is None else text), ParsedFormula(columns)
+    tree, parsed = parse("." if text is None else text), ParsedFormula(columns, structures)
     if sum(node.operators.count("~") + (node[:2] == ("prefix", "~")) for node in tree.walk()) > 1:
         raise malformed("it has more than one '~'.")
     if tree.is_chain_of("~") or tree[:2] == ("prefix", "~"):
         *left, tree = tree.children
         parsed.response = [parsed.variable(part) for side in left for part in _responses(side)]
     bars = []
-    for summand in (separate := _separate_summands(tree)):
-        if summand.kind == "call":
+    for summand in (separate := _separate_summands(tree, structures)):
+        if function_of(summand) in SPECIALS:
             _add_special(summand, parsed)
-        else:
-            bars.append((summand, _groups(summand, parsed)))
+            continue
+        covariance: Covariance = Unstructured() if summand.is_chain_of("|") else Diagonal()
+        bar = summand
+        if summand.kind == "call":
+            covariance, bar = read_structure(summand, structures)
+        term = RandomTerm((), [], covariance, function_of(summand))
+        bars.append((term, bar.children[0], _groups(bar, parsed, covariance)))
     for name in ("trials", "weights"):
         if len(parsed.specials[name]) + (name == "trials" and len(parsed.response) == 2) > 1:
             raise malformed(f"the {name} are given more than once.")
     taken = parsed.columns_of(parsed.expressions).union(reserved)
     others = [name for name in columns if name not in taken]
     parsed.fixed = _Algebra(parsed, others, separate).terms(tree)
-    for bar, groups in bars:
-        if not (effects := _Algebra(parsed, others).terms(bar.children[0])):
-            raise malformed(f"the random term with effects '{bar.children[0]}' has none left.")
-        parsed.random += [RandomTerm(group, effects, bar.is_chain_of("|")) for group in groups]
+    for term, side, groups in bars:
+        term = _with_left_side(term, side, parsed, others)
+        parsed.random += [term._replace(group=group) for group in groups]
     _check_response_is_no_predictor(parsed)
     return parsed
 
@@ -89,7 +99,7 @@ def parse_beside(main: ParsedFormula, name: str, text: str) -> ParsedFormula:
     specials = [source for sources in main.specials.values() for source in sources]
     try:
         parsed = parse_formula(
-            text, main.columns, main.columns_of(main.response + groups + specials)
+            text, main.columns, main.structures, main.columns_of(main.response + groups + specials)
         )
     except ValueError as error:
         raise ValueError(f"In {name}_formula: {error}") from None
@@ -122,15 +132,50 @@ def _responses(node: Node) -> list[Node]:
     return [part.children[0] if part.kind == "keyword" else part for part in node.children]
 
 
-def _separate_summands(node: Node) -> list[Node]:
+def _with_left_side(
+    term: RandomTerm, left: Node, parsed: ParsedFormula, others: Sequence[str]
+) -> RandomTerm:
+    count = term.covariance.n_coordinates
+    products = _Algebra(parsed, others).terms(_without_num_factor(left) if count else left)
+    if not count:
+        if not products:
+            raise malformed(f"the random term with effects '{left}' has none left.")
+        return term._replace(effects=products)
+    coordinates = tuple(source for product in products for source in product)
+    if len(coordinates) != count or max(map(len, products)) > 1:
+        wanted = "one variable, the time," if count == 1 else f"a sum of {count} variables"
+        raise malformed(f"{term.name}() takes {wanted} before the bar, not '{left}'.")
+    return term._replace(coordinates=coordinates, has_intercept=() in products)
+
+
+def _without_num_factor(node: Node) -> Node:
+    """glmmTMB's numFactor(x, y) is x + y."""
+    if function_of(node) == "numFactor" and node.children:
+        return Node("chain", "", (Node("number", "0"), *node.children), ("+",) * len(node.children))
+    if node.is_chain_of("+", "-"):
+        return node._replace(children=tuple(map(_without_num_factor, node.children)))
+    return node
+
+
+def _separate_summands(node: Node, structures: Structures) -> list[Node]:
     """The random terms and special terms that are added to the formula."""
     inner = node.unwrapped()
-    if function_of(inner) in SPECIALS or (inner is not node and inner.is_chain_of("|", "||")):
+    is_bar = inner is not node and inner.is_chain_of("|", "||")
+    if is_bar or function_of(inner) in SPECIALS or is_structure(inner, structures):
         return [inner]
     if not inner.is_chain_of("+", "-"):
-        return _separate_summands(inner.children[0]) if inner[:2] == ("prefix", "+") else []
+        return (
+            _separate_summands(inner.children[0], structures)
+            if inner[:2] == ("prefix", "+")
+            else []
+        )
     signed = zip(("+", *inner.operators), inner.children, strict=True)
-    return [found for sign, child in signed if sign == "+" for found in _separate_summands(child)]
+    return [
+        found
+        for sign, child in signed
+        if sign == "+"
+        for found in _separate_summands(child, structures)
+    ]
 
 
 def _add_special(call: Node, parsed: ParsedFormula) -> None:
@@ -141,10 +186,12 @@ def _add_special(call: Node, parsed: ParsedFormula) -> None:
         sources.append(source)
 
 
-def _groups(bar: Node, parsed: ParsedFormula) -> list[Product]:
+def _groups(bar: Node, parsed: ParsedFormula, covariance: Covariance) -> list[Product]:
     if len(bar.children) != 2:
         raise malformed(f"a random term is (effects | group), not ({bar}).")
     group = bar.children[1]
+    if covariance.n_coordinates and group.unwrapped()[:2] == ("number", "1"):
+        return [()]
     if not _names_groups(group):
         raise malformed(f"the group in ({bar}) must name columns, as in g, a:b or a/b.")
     return _Algebra(parsed, []).terms(group)[1:]
@@ -206,7 +253,7 @@ class _Algebra:
             return self._raise(inner, is_added)
         if inner.is_chain_of("*", "/", ":", "%in%"):
             return self._multiply(inner, is_added)
-        _check_is_variable(inner, is_bracketed=inner is not node)
+        _check_is_variable(inner, self._parsed.structures, is_bracketed=inner is not node)
         source = self._parsed.variable(inner)
         if not is_added and inner.kind in ("name", "quoted"):
             self._check_removed(inner.text, source)
@@ -269,8 +316,8 @@ class _Algebra:
         return _sum([()]) if node.unwrapped().kind == "number" else terms
 
 
-def _check_is_variable(node: Node, is_bracketed: bool) -> None:
-    if node.is_chain_of("|", "||"):
+def _check_is_variable(node: Node, structures: Structures, is_bracketed: bool) -> None:
+    if node.is_chain_of("|", "||") or is_structure(node, structures):
         raise malformed(
             "a random term stands alone in its own brackets, as in 'x + (1 | g)'; it cannot be "
             "bare, nested, subtracted or part of an interaction."

@@ -13,8 +13,7 @@ from .._utils.arguments import check_count, check_jobs
 from .._utils.base import Array
 from .._utils.progress import Progress
 from .._utils.threads import numerical_work
-from ..engine import Factor
-from ..engine.posing.block import rows_of
+from ..engine.posing.block import rows_of, take_rows
 from ..engine.posing.design import Design, FixedPart
 from ..exceptions import ConvergenceWarning
 from ..formula.spec import Spec
@@ -88,10 +87,7 @@ def _simulated(
 def _repeated(design: Design, rows: Array, y: Array, weight: Array) -> Design:
     return Design(
         columns=[rows_of(column, rows) for column in design.columns],
-        factors=[
-            Factor(f.codes[rows], f.n_levels, [rows_of(c, rows) for c in f.columns])
-            for f in design.factors
-        ],
+        factors=[take_rows(factor, rows) for factor in design.factors],
         terms=design.terms,
         y=y,
         size=rows_of(design.size, rows),

@@ -15,6 +15,7 @@ from ..model.checksums import differences
 from ..model.fitted import Model
 from ..model.reader import Reader
 from .bootstrap import Refit, bootstrap
+from .hosts import count_frozen
 from .nesting import why_not_nested
 from .refit import training_data
 
@@ -195,7 +196,7 @@ def _test(small: Model, large: Model) -> tuple[float, float, float]:
         )
     statistic = 2 * gain if gain > 5e-8 else 0.0  # the same fit, but for rounding
     on_boundary = sum(t.size for t in large.layout.terms) - sum(t.size for t in small.layout.terms)
-    on_boundary += _added_on_boundary(small, large)
+    on_boundary += _added_on_boundary(small, large) + count_frozen(small.spec, large.spec)
     p_value = special.chdtrc(df, statistic)
     if on_boundary == 1:
         p_value = (p_value + (special.chdtrc(df - 1, statistic) if df > 1 else statistic == 0)) / 2

@@ -10,9 +10,9 @@ import numpy as np
 
 from .._utils.base import Array, Component
 from .._utils.cache import cached_property
+from ..engine.posing.design import Term
 from ..families import Family
 from ..families.parameters import DISPERSION
-from ..formula.groupings import Grouping
 from ..formula.matrix import Matrix
 from ..formula.probes import probe_table
 from ..formula.response import read_sizes
@@ -20,6 +20,7 @@ from ..formula.spec import FixedFormula, Spec
 from ..model.checksums import differences
 from ..model.fitted import Model
 from ..tables.table import Table
+from .hosts import has_hosts
 
 _PROBE_ROWS = 4000
 
@@ -77,10 +78,6 @@ def _is_special_case(small: Family, large: Family) -> bool:
     return bool(np.allclose(*densities, rtol=1e-6))
 
 
-def _key(grouping: Grouping) -> frozenset[str]:
-    return frozenset(key.relabelled_column or key.source for key in grouping.keys)
-
-
 def _sources(spec: Spec, special: str) -> set[str]:
     return {variable.source for variable in spec.specials[special]}
 
@@ -106,7 +103,7 @@ class _Probe:
                 return (
                     f"the smaller has a fixed term or offset{where} that the larger cannot express"
                 )
-        if not all(self._holds_term(index) for index in range(len(self._small.independent_terms))):
+        if not has_hosts(self._small, self._large, self._spans_effects):
             return "the smaller has a random term that the larger cannot express"
         return None
 
@@ -142,22 +139,15 @@ class _Probe:
         own += [np.broadcast_to(gap, self._table.n_rows)] * bool(np.any(gap))
         return _spans(self._stacked(other), self._stacked(own))
 
-    def _holds_term(self, index: int) -> bool:
-        """A term's effects must be combinations of those of one term with the same groups."""
-        small, large, term = self._small, self._large, self._small.independent_terms[index]
-        grouping = small.groupings[term.factor]
-        for other in large.independent_terms:
-            if _key(theirs := large.groupings[other.factor]) != _key(grouping):
-                continue
-            if set(grouping.effects[term.span]) <= set(theirs.effects[other.span]):
-                return True
-            own, others = (
-                self._stacked(spec.effect_columns(g, spec.values(self._table, True, True)))
-                for spec, g in ((small, grouping), (large, theirs))
-            )
-            if _spans(others[:, other.span], own[:, term.span]):
-                return True
-        return False
+    def _spans_effects(self, term: Term, other: Term) -> bool:
+        """Whether the smaller's term has effects that are combinations of those of the larger's."""
+        own, others = (
+            self._stacked(
+                spec.effect_columns(spec.groupings[t.factor], spec.values(self._table, True, True))
+            )[:, t.span]
+            for spec, t in ((self._small, term), (self._large, other))
+        )
+        return _spans(others, own)
 
 
 def _spans(basis: Array, columns: Array) -> bool:

@@ -13,6 +13,7 @@ from scipy.interpolate import CubicHermiteSpline
 from .._utils.base import Array
 from ..engine import Layout, Objective, Point, maximize
 from ..engine.posing.family_segments import FurtherParameter
+from ..engine.posing.structures import Structure
 from .refit import Training
 
 _STRIDE = 0.4  # in signed root deviance
@@ -86,6 +87,12 @@ class Profiler:
             if isinstance(segment, FurtherParameter) and segment.pole is not None:
                 self._poles[self._layout.reported_spans[segment.name].start] = segment.pole
                 segments[place] = replace(segment, pole=None)
+            elif isinstance(segment, Structure):
+                first = self._layout.reported_spans[segment.name].start + segment.term.size
+                poles = enumerate((own.pole for own in segment.declared), first)
+                self._poles |= {at: pole for at, pole in poles if pole is not None}
+                declared = [replace(own, pole=None) for own in segment.declared]
+                segments[place] = replace(segment, declared=declared)
         self._layout = Layout(segments)
         self.estimates = self._layout.values(self._top.x)
 

@@ -7,6 +7,7 @@ import numpy as np
 from .._utils.base import Array
 from ..distributions import Law
 from ..model.fitted import Model
+from ..model.forecast import Innovations
 from ..model.prediction import Prediction
 from ..model.responses import Responses
 from .intervals import require_distribution
@@ -20,21 +21,25 @@ class Simulator:
     # For each grouping factor: which fresh level each row has, and its values (zero if known).
     fresh: dict[int, tuple[Array, Array]]
     new_levels: list[tuple[Law, Array]]  # for each term, their law and Λ
+    innovations: list[Innovations]  # in the place of `fresh`, for the factors with sites
 
     @classmethod
     def of(cls, prediction: Prediction) -> "Simulator":
-        model, fresh = prediction.model, {}
+        model, fresh, innovations = prediction.model, {}, []
         require_distribution(model, "Simulation", "sample")
         for factor, (codes, values) in enumerate(
             zip(prediction.codes, prediction.values, strict=True)
         ):
-            if (codes < 0).any():
+            if (codes < 0).any() and factor in model.sites:
+                forecast = prediction.forecasts.get(factor)
+                innovations.append(Innovations.of(model, factor, prediction.table, forecast))
+            elif (codes < 0).any():
                 fresh[factor] = (
                     model.spec.groupings[factor].identities(prediction.table),
                     values * (codes < 0),
                 )
         new_levels = [prediction.new_level(index) for index in range(len(model.layout.terms))]
-        return cls(model, prediction.eta, prediction.responses, fresh, new_levels)
+        return cls(model, prediction.eta, prediction.responses, fresh, new_levels, innovations)
 
     def means(self, n_samples: int, rng: np.random.Generator) -> Array:
         """Linked means under fresh effects, by (sample, row)."""
@@ -45,6 +50,8 @@ class Simulator:
                 effects = law.sample(root, (n_samples, int(codes.max()) + 1), rng)
                 for effect, value in zip(effects, values[term.span], strict=True):
                     eta += effect[:, codes] * value
+        for own in self.innovations:
+            eta += own.draw(n_samples, rng)
         return model.inside_range(model.link.inverse(eta))
 
     def draw(self, n_samples: int, rng: np.random.Generator) -> Array:

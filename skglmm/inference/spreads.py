@@ -14,7 +14,7 @@ class Spreads:
     def __init__(self, model: Model) -> None:
         self.model, layout = model, model.layout
         self.names = list(model.names)
-        places = {own: at for at, own in enumerate(layout.components, layout.component_span.start)}
+        places = layout.components
         self.deviations = [place for (_, a, b), place in places.items() if a == b]
         # Each correlation's place, and those of its two variances.
         triples = [

@@ -9,6 +9,8 @@ import pandas as pd
 
 from .._utils.base import Array
 from ..families.parameters import DISPERSION, THRESHOLDS, ZERO
+from ..formula.groupings import Grouping
+from ..formula.sites import SiteGrouping
 from ..model.fitted import Model
 from .confidence import wald_bounds
 from .spreads import Spreads
@@ -116,7 +118,7 @@ def _facts(model: Model, classes: Array | None) -> _Section:
         rows.append(
             [
                 "Groups",
-                ", ".join(f"{g.name} ({g.n_levels})" for g in groupings) + f"; {law} effects",
+                ", ".join(map(_extent, groupings)) + f"; {law} effects",
             ]
         )
     if np.isnan(model.log_likelihood):
@@ -133,6 +135,13 @@ def _facts(model: Model, classes: Array | None) -> _Section:
         label = "REML log-likelihood" if mark else "Log-likelihood"
         rows.append([label, f"{value}   {mark}AIC {aic:.2f}   {mark}BIC {bic:.2f}"])
     return _Section("Generalized linear mixed model", [], rows, 2)
+
+
+def _extent(grouping: Grouping) -> str:
+    if not isinstance(grouping, SiteGrouping):
+        return f"{grouping.name} ({grouping.n_levels})"
+    groups = f"{grouping.groups.n_levels}, with " if grouping.keys else ""
+    return f"{grouping.name} ({groups}{grouping.n_levels} sites)"
 
 
 def _fixed(model: Model) -> _Section:
@@ -178,6 +187,8 @@ def _random(model: Model) -> _Section:
     table = model.variance_components()[["group", "effect", "other_effect"]]
     labels = [[g, a if a == b else f"{a}, {b}"] for g, a, b in table.itertuples(index=False)]
     places = list(range(len(numbers))[layout.component_span])
+    for place, (name, term) in layout.own_parameters.items():
+        labels[places.index(place)][1] = f"{name} of {term.label}"
     if model.has_residual_variance:
         labels, places = [*labels, ["Residual", ""]], [*places, spreads.deviations[-1]]
     rows = [[*own, *map(_number, numbers[at])] for own, at in zip(labels, places, strict=True)]

@@ -11,6 +11,7 @@ from .._utils.base import Array, Numeric
 from .._utils.cache import cached_property
 from ..kernels.blocks import add_product, add_quadratic, cross, gram, lined
 from ..kernels.indices import link_up, order_by, packed_order
+from .sites import Correlation, Roots, Sites
 
 _LEVELS_PER_RUN = 150
 
@@ -27,6 +28,8 @@ class Factor:
         For each effect its values by row, or None for an intercept.
     is_sorted : bool
         Whether `codes` never decreases.
+    sites : object, optional
+        Under a term such as ``ar1``, the group and the coordinates of each level.
 
     Examples
     --------
@@ -38,7 +41,12 @@ class Factor:
     """
 
     def __init__(
-        self, codes: Array, n_levels: int, columns: list[Array | None], is_sorted: bool = False
+        self,
+        codes: Array,
+        n_levels: int,
+        columns: list[Array | None],
+        is_sorted: bool = False,
+        sites: Sites | None = None,
     ) -> None:
         self.codes = np.ascontiguousarray(codes, np.int64)
         if self.codes.view(np.uint64).max(initial=0) >= max(n_levels, 1):
@@ -46,7 +54,7 @@ class Factor:
         self.n_levels = n_levels
         self.columns = columns
         self.n_effects = len(columns)
-        self.is_sorted = is_sorted
+        self.is_sorted, self.sites = is_sorted, sites
 
     @cached_property
     def edges(self) -> Array:
@@ -180,8 +188,11 @@ class RandomDesign:
         spans = (slice(*ends) for ends in pairwise(self.offsets))
         self._parts = [(s, (f.n_effects, f.n_levels)) for s, f in zip(spans, factors, strict=True)]
         self._cells: dict[frozenset[int], Factor] = {}
+        self.sites = {index: f.sites for index, f in enumerate(factors) if f.sites}
+        # Whether each level of one factor is a problem of its own.
+        self.is_single = len(factors) == 1 and not self.sites
         # One random intercept is the commonest model, and its flat vector needs no reshaping.
-        self._is_plain = len(factors) == 1 and [c is None for c in factors[0].columns] == [True]
+        self._is_plain = self.is_single and [c is None for c in factors[0].columns] == [True]
 
     def split(self, flat: Array) -> list[Array]:
         """Views of shape (..., effect, level), one for each factor."""
@@ -194,6 +205,13 @@ class RandomDesign:
         flat = [part.reshape(*part.shape[:-2], part.shape[-2] * part.shape[-1]) for part in parts]
         return flat[0] if len(flat) == 1 else np.concatenate([np.empty((*batch, 0)), *flat], -1)
 
+    def correlations(self, roots: Sequence[Array]) -> dict[int, Correlation]:
+        """Those of the factors that have sites."""
+        if not self.sites:
+            return {}
+        assert isinstance(roots, Roots)
+        return {index: roots.correlation(index, own) for index, own in self.sites.items()}
+
     def scale(self, roots: Sequence[Array], flat: Array, transpose: bool = False) -> Array:
         """Λ u, or Λ' u."""
         if self._is_plain:
@@ -204,7 +222,24 @@ class RandomDesign:
                 np.multiply(part, root[0, 0], out=target)
             else:
                 np.matmul(root.T if transpose else root, part, out=target)
+        for index, correlation in self.correlations(roots).items():
+            span = self._parts[index][0]
+            scaled[..., span] = correlation.times(scaled[..., span], transpose)
         return scaled
+
+    def outer(self, roots: Sequence[Array], sums: Array, u: Array) -> list[Array]:
+        """The gradient of sums·Λu in each Λ, after any leading axes.
+
+        For a factor with sites it is one row: the slopes in Λ and in the correlation's parameters.
+        """
+        sides, gradients = zip(self.split(sums), self.split(u), strict=True), []
+        correlations = self.correlations(roots)
+        for index, (left, right) in enumerate(sides):
+            if own := correlations.get(index):
+                slopes = own.slopes(right) * roots[index][0, 0]
+                right = np.concatenate([own.times(right), *slopes], axis=-2)
+            gradients.append(left @ right.swapaxes(-1, -2))
+        return gradients
 
     def dot(self, flat: Array) -> Array:
         """Z b."""
@@ -269,12 +304,12 @@ class RandomDesign:
         """For each factor, the connected component of each level."""
         # Each pair of levels stands for all its rows, and every row has the first factor.
         pairs = [(own.left, own.right) for own in self.crossings if not own.first]
-        return components_of(pairs, [factor.n_levels for factor in self.factors])
+        return components_of(pairs, self.factors)
 
     @cached_property
     def row_components(self) -> Factor:
         """The rows, grouped by connected component."""
-        if len(self.factors) == 1:
+        if self.is_single:
             first = self.factors[0]
             return Factor(first.codes, first.n_levels, [None], first.is_sorted)
         labels = self.level_components
@@ -289,17 +324,20 @@ class RandomDesign:
         return Factor(labels, self.row_components.n_levels, [None])
 
 
-def components_of(pairs: Sequence[tuple[Array, Array]], n_levels: Sequence[int]) -> list[Array]:
-    """Label the levels of each factor, such that levels that share a row share a label.
+def components_of(pairs: Sequence[tuple[Array, Array]], factors: Sequence[Factor]) -> list[Array]:
+    """Label the levels of each factor, such that those of one row or one series share a label.
 
     For each later factor, `pairs` has the first factor's levels and its own beside them.
     """
-    if not pairs:
-        return [np.arange(count) for count in n_levels]
-    starts = np.cumsum([0, *n_levels])
-    firsts = np.concatenate([left for left, _ in pairs])
-    others = np.concatenate([own + at for (_, own), at in zip(pairs, starts[1:], strict=False)])
-    return np.split(link_up(firsts, others, starts[-1]), starts[1:-1])
+    starts = np.cumsum([0, *(factor.n_levels for factor in factors)])
+    links = [(left, own + at) for (left, own), at in zip(pairs, starts[1:], strict=False)]
+    for factor, at in zip(factors, starts, strict=False):
+        if factor.sites:
+            links.append((factor.sites.links[0] + at, factor.sites.links[1] + at))
+    if not links:
+        return [np.arange(factor.n_levels) for factor in factors]
+    lefts, rights = map(np.concatenate, zip(*links, strict=True))
+    return np.split(link_up(lefts, rights, starts[-1]), starts[1:-1])
 
 
 def weighted_gram(x: Array, weights: Numeric) -> Array:

@@ -8,6 +8,7 @@ from .. import kernels
 from .._utils import limits
 from .._utils.base import Array, Numeric
 from .._utils.cache import cached_property
+from .correlated import CorrelatedFactorization, Slots
 from .dense import DensePlan
 from .design import RandomDesign
 from .factorization import LevelFactorization
@@ -20,6 +21,7 @@ _PANEL_FLOPS_PER_PAIR = 10
 _MOST_PANEL_FLOPS = 1e11
 _MOST_PANEL_CELLS = 2e8
 _CHEAP_COMPONENT = 500
+_FEW_SLOTS = 30  # which cost no more than a design's columns
 
 
 def dense_limit(sizes: Array) -> int:
@@ -29,6 +31,23 @@ def dense_limit(sizes: Array) -> int:
     """
     is_affordable = (sizes[sizes > _CHEAP_COMPONENT] ** 3.0).sum() <= limits.DENSE_EFFECTS**3
     return limits.DENSE_EFFECTS if is_affordable else _CHEAP_COMPONENT
+
+
+def check_correlated_size(sizes: Array, n_effects: int) -> None:
+    """Given how many effects each component must factor densely, beside a term with sites."""
+    largest = int(sizes.max())
+    is_wide = largest > limits.DENSE_EFFECTS
+    if is_wide or (largest > _FEW_SLOTS and largest * n_effects > limits.CORRELATED_CELLS):
+        limit = (
+            f"the limit is {limits.DENSE_EFFECTS:,}"
+            if is_wide
+            else f"that times all {n_effects:,} effects may be at most {limits.CORRELATED_CELLS:,}"
+        )
+        raise ValueError(
+            f"With a serial or spatial term, this model needs a dense matrix over {largest:,} "
+            f"connected effects; {limit}. Only the largest term costs linear time, if it is ar1, "
+            "ou or has independent levels. Use smaller groups, coarser coordinates or fewer terms."
+        )
 
 
 class Solver:
@@ -64,15 +83,26 @@ class Solver:
             )
         return DensePlan(pattern, labels, by_panels)
 
+    @cached_property
+    def _slots(self) -> Slots:
+        if self.kind == "iterative":
+            raise ValueError(
+                "solver='iterative' cannot fit a serial or spatial term. Use solver='auto'."
+            )
+        return Slots(self.design)
+
     @property
     def is_exact(self) -> bool:
-        return len(self.design.factors) < 2 or isinstance(self._plan, DensePlan)
+        design = self.design
+        return len(design.factors) < 2 or bool(design.sites) or isinstance(self._plan, DensePlan)
 
     @cached_property
     def cost(self) -> float:
         """About the operations of one factorisation with its selected inverse."""
         first = self.design.factors[0]
         cost = 50.0 * first.n_levels * first.n_effects**3
+        if self.design.sites:
+            return cost + 3 * float((self._slots.sizes**3.0).sum())
         if len(self.design.factors) > 1:
             pattern, plan = self._plan.pattern, self._plan
             pairs = _PANEL_FLOPS_PER_PAIR * float((np.diff(pattern.level_starts) ** 2.0).sum())
@@ -90,6 +120,8 @@ class Solver:
     def factor_products(
         self, products: Products, roots: Sequence[Array], precision: Numeric
     ) -> LevelFactorization:
+        if self.design.sites:
+            return CorrelatedFactorization(products, roots, self._slots)
         if len(self.design.factors) < 2:
             return LevelFactorization(products, roots, precision)
         return SchurFactorization(products, roots, precision, self._plan)

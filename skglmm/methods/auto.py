@@ -30,6 +30,7 @@ class Auto(Method):
     laws = ("normal", "gamma", "beta", "student_t")
     supports_reml = True
     supports_dispersion_formula = supports_any_family = True
+    supports_structures = supports_sites = True
 
     def fit(self, problem: Problem) -> Fit:
         if any(law.name not in LA1.laws for law in problem.laws):

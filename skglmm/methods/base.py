@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from .._utils.base import Component
+from ..covariances import Covariance
 from ..distributions import ConjugateLaw, Law
 from ..engine import (
     Factor,
@@ -14,6 +15,13 @@ from ..engine import (
 )
 from ..families import Family
 from ..links import Link
+
+_OWN_TO_A_FIT = {
+    "supports_dispersion_formula",
+    "supports_any_family",
+    "supports_structures",
+    "supports_sites",
+}
 
 
 class Method(Component):
@@ -36,6 +44,10 @@ class Method(Component):
     supports_reml, supports_alpha, supports_dispersion_formula : bool
     supports_any_family : bool
         Whether it fits a family that is not ``is_simple``, and so a ``zero_formula`` too.
+    supports_structures : bool
+        Whether it fits terms such as ``cs`` and ``toep``, whose parameters are not entries of Λ.
+    supports_sites : bool
+        Whether it fits terms such as ``ar1``, whose levels are correlated with each other.
 
     Examples
     --------
@@ -59,11 +71,13 @@ class Method(Component):
     supports_alpha = True
     supports_dispersion_formula = False
     supports_any_family = False
+    supports_structures = False
+    supports_sites = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         """A subclass with a `fit` of its own must say for itself that it reads these parameters."""
         super().__init_subclass__(**options)
-        for name in {"supports_dispersion_formula", "supports_any_family"} - set(vars(cls)):
+        for name in _OWN_TO_A_FIT - set(vars(cls)):
             if "fit" in vars(cls):
                 setattr(cls, name, False)
 
@@ -93,6 +107,7 @@ class Request(NamedTuple):
     reml: bool
     alpha: float
     has_dispersion_formula: bool = False
+    structures: Sequence[Covariance] = ()  # of the terms that are not triangular
 
 
 def refusal(method: Method | type[Method], request: Request) -> str | None:
@@ -107,6 +122,13 @@ def refusal(method: Method | type[Method], request: Request) -> str | None:
         return f"does not support family={base.label!r}, which is more than a mean and a variance"
     if request.has_dispersion_formula and not method.supports_dispersion_formula:
         return "does not support dispersion_formula"
+    for own in request.structures:
+        if not (method.supports_sites if own.n_coordinates else method.supports_structures):
+            return f"does not support {own.label}() terms"
+        if own.n_coordinates and request.law.name != "normal":
+            return (
+                f"cannot combine {own.label}() terms with random_distribution={request.law.label!r}"
+            )
     if method.links is not None and request.link.name not in method.links and request.factors:
         return f"needs one of the links {', '.join(method.links)}, not link={request.link.label!r}"
     if request.law.name not in method.laws:

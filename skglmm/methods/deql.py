@@ -32,6 +32,7 @@ class DEQL(Method):
     needs_likelihood = False
     laws = ("normal", "gamma", "beta")
     supports_dispersion_formula = True
+    supports_structures = supports_sites = True
 
     def fit(self, problem: Problem) -> Fit:
         objective = self.objective(problem, {})

@@ -29,6 +29,7 @@ class EQL(Method):
     needs_likelihood = False
     supports_reml = True
     supports_dispersion_formula = True
+    supports_structures = supports_sites = True
 
     def fit(self, problem: Problem) -> Fit:
         likelihood = ExtendedQuasiLikelihood(problem)

@@ -56,6 +56,7 @@ class GHQ(Method):
     max_nested_intercepts = limits.QUADRATURE_DEPTH
     max_effects = limits.QUADRATURE_EFFECTS
     supports_dispersion_formula = supports_any_family = True
+    supports_structures = True
 
     def __init__(self, n_points: int | str = "auto") -> None:
         self.n_points = n_points

@@ -37,6 +37,7 @@ class LA1(Method):
     laws = ("normal", "gamma", "beta")
     supports_reml = True
     supports_dispersion_formula = supports_any_family = True
+    supports_structures = supports_sites = True
 
     def __init__(self, solver: str = "auto") -> None:
         self.solver = solver

@@ -29,6 +29,7 @@ class LA2(Method):
     name = "la2"
     laws = ("normal", "gamma", "beta")
     supports_dispersion_formula = supports_any_family = True
+    supports_structures = supports_sites = True
 
     def fit(self, problem: Problem) -> Fit:
         equations = SecondOrder(problem, joint=False)

@@ -35,6 +35,7 @@ class PQL(Method):
     needs_likelihood = False
     supports_reml = True
     supports_dispersion_formula = True
+    supports_structures = supports_sites = True
 
     def fit(self, problem: Problem) -> Fit:
         # With its weights held fixed, the Laplace gradient is the working model's score.

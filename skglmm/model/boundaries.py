@@ -1,4 +1,4 @@
-"""What a user should be told when a family's parameter ends on the edge of its range."""
+"""What a user should be told when a family's or a structure's parameter ends on a boundary."""
 
 import numpy as np
 
@@ -14,6 +14,35 @@ from .fitted import parameter_names
 # A logarithm or a logit reaches its edge only in the limit. The search stops far out, where the
 # likelihood is so flat that the standard error is beyond these: in some rows, or in all.
 _FAR, _FLAT, _FLAT_THROUGHOUT = 5.0, 100.0, 10.0
+_UNCORRELATED = 1e-3
+_PERFECT = (
+    "The model fits the response perfectly, so the dispersion is zero and standard errors mean "
+    "nothing."
+)
+_NO_RESIDUAL = (
+    "The residual variance is on the boundary, at 0: the random terms account for all of a row's "
+    "own variation. The estimates are valid."
+)
+
+
+def structure_boundaries(problem: Problem, x: Array, factor: int) -> list[str]:
+    """A phrase for each of a factor's structures that is on a boundary, though it varies."""
+    phrases, sites = [], problem.whole.factors[factor].sites
+    for segment, span in problem.layout.structures:
+        term, theta = segment.term, x[span]
+        if term.factor != factor or not theta[: term.size].all():
+            continue
+        values = segment.own_values(theta)
+        phrases += [
+            f"the {segment.declared[at].name} of {term.label} is at the end of its range, "
+            f"{values[at]:.4g}"
+            for at in np.flatnonzero(segment.on_edge(theta))
+        ]
+        # A range reaches zero only in the limit, where nothing correlates.
+        has_limit = any(own.lowest == 0 for own in segment.declared)
+        if sites and has_limit and sites.strongest(segment.correlator(theta)) < _UNCORRELATED:
+            phrases.append(f"the correlation of {term.label} is zero at every distance")
+    return phrases
 
 
 def family_notices(spec: Spec, problem: Problem, fit: Fit) -> list[Warning]:
@@ -24,12 +53,10 @@ def family_notices(spec: Spec, problem: Problem, fit: Fit) -> list[Warning]:
             notices += _formula_notices(spec, problem, fit, segment)
         elif isinstance(segment, FamilyParameter) and segment.is_scale:
             if segment.value(theta[0]) < 2 * segment.lowest:
-                notices.append(
-                    SingularFitWarning(
-                        "The model fits the response perfectly, so the dispersion is zero and "
-                        "standard errors mean nothing."
-                    )
+                can_absorb = (
+                    problem.layout.structures and len(problem.whole.y) <= problem.whole.design.size
                 )
+                notices.append(SingularFitWarning(_NO_RESIDUAL if can_absorb else _PERFECT))
         elif isinstance(segment, FamilyParameter) and theta[0] == 0:
             notices.append(
                 SingularFitWarning(

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._utils.base import Array, Numeric
 from ..engine.posing.design import Design
+from ..formula.sites import SiteGrouping
 from ..formula.spec import Spec
 from ..formula.variables import Variable
 
@@ -48,7 +49,12 @@ def checksums_of(spec: Spec, design: Design) -> Checksums:
             add(f"column {name}", column)
     for grouping, factor in zip(spec.groupings, design.factors, strict=True):
         by_level = np.bincount(factor.codes, weighted + weight * (0.618 - total / count))
-        sums[f"groups of {grouping.name}"] = np.array([1, 1e5]) * (by_level @ by_level)
+        name = grouping.name
+        if isinstance(grouping, SiteGrouping):
+            name = grouping.text
+            for axis, line in zip(grouping.axes, grouping.coordinates, strict=True):
+                add(f"coordinate {axis.variable.source}", line[factor.codes] - line.min())
+        sums[f"groups of {name}"] = np.array([1, 1e5]) * (by_level @ by_level)
         for name, column in zip(grouping.effects, factor.columns, strict=True):
             add(f"column {name}", column)
     return sums

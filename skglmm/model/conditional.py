@@ -24,7 +24,9 @@ def pose_under(model: Model, design: Design) -> tuple[Block, Setting]:
     for index, (own, places) in enumerate(zip(design.factors, model.level_places, strict=True)):
         values = model.standardised_effects(index, own.columns, count)
         columns = [c if c is None else line for c, line in zip(own.columns, values, strict=True)]
-        factors.append(Factor(places[own.codes], own.n_levels, columns))
+        factors.append(
+            Factor(places[own.codes], own.n_levels, columns, sites=model.sites.get(index))
+        )
     centred = model.scaling.centred(design.columns, slice(None), count)
     block = Block(
         x=model.scaling.basis.T @ centred,

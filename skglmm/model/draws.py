@@ -5,6 +5,7 @@ import numpy as np
 from .._utils.base import Array, Numeric
 from ..engine import Block, Factor, Modes, stacks
 from ..kernels.blocks import whiten
+from ..linalg.factorization import LevelFactorization
 from .conditional import prior_at, setting_for, settle
 from .prediction import Prediction
 
@@ -20,8 +21,8 @@ def draw_predictor(
     """
     model, factors = prediction.model, []
     for grouping, values in zip(model.spec.groupings, prediction.values, strict=True):
-        codes = grouping.identities(prediction.table)
-        factors.append(Factor(codes, int(codes.max()) + 1, list(values)))
+        codes, sites = grouping.fresh(prediction.table)
+        factors.append(Factor(codes, int(codes.max()) + 1, list(values), sites=sites))
     if not factors:
         return prediction.fixed_eta
     block = Block(np.empty((0, len(y))), y, size, weight * np.ones(len(y)), 0.0, factors)
@@ -43,7 +44,10 @@ def draw_predictor(
         prior = prior_at(model, block.design, state.u, rng)
         state = Modes(block, state.setting._replace(prior=prior), state.u, prediction.fixed_eta)
         for index, spread in enumerate(spreads):
-            state = _metropolis(state, index, spread, rng)
+            if index not in block.design.sites:
+                state = _metropolis(state, index, spread, rng)
+        if block.design.sites:
+            state = _joint_step(state, modes, factor, rng)
     return state.eta
 
 
@@ -57,3 +61,23 @@ def _metropolis(state: Modes, index: int, spread: Array, rng: np.random.Generato
     gain += design.split(trial.prior[0] - state.prior[0])[index].sum(0)
     own *= gain > -rng.exponential(size=len(gain))
     return state.moved(step)
+
+
+def _joint_step(
+    state: Modes, modes: Modes, factor: LevelFactorization, rng: np.random.Generator
+) -> Modes:
+    """An autoregressive step under Laplace's approximation, of a random length, by component."""
+    design, reach = state.block.design, 10 ** rng.uniform(-1, 0)
+    shift = (np.sqrt(1 - reach**2) - 1) * (state.u - modes.u)
+    step = shift + reach * modes.gaussian_noise(factor, 1, rng)[0]
+
+    def excess(own: Modes) -> Array:
+        rows = design.row_components.sum(factor.weights * (own.eta - modes.eta) ** 2)
+        return (
+            own.by_component() + (rows + design.effect_components.sum((own.u - modes.u) ** 2)) / 2
+        )
+
+    gain = excess(state.moved(step)) - excess(state)
+    return state.moved(
+        step * design.effect_components.gather(gain > -rng.exponential(size=len(gain)))
+    )

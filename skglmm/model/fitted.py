@@ -18,6 +18,9 @@ from ..engine.posing.scaling import Scaling
 from ..families import Family
 from ..families.parameters import DISPERSION, THRESHOLDS
 from ..formula.spec import Spec
+from ..linalg.correlated import CorrelatedFactorization, Slots
+from ..linalg.design import Factor
+from ..linalg.sites import Correlation, Roots, Sites
 from ..links import Link
 from .posterior import Posterior
 from .settings import Settings
@@ -73,6 +76,28 @@ class Model:
     @cached_property
     def roots(self) -> list[Array]:
         return self.layout.roots(self.parameters)
+
+    @cached_property
+    def sites(self) -> dict[int, Sites]:
+        """Of the factors that have any, in the posterior's order."""
+        pairs = enumerate(zip(self.spec.groupings, self.level_places, strict=True))
+        return {f: own.sites.take(np.argsort(places)) for f, (own, places) in pairs if own.sites}
+
+    def correlation(self, factor: int) -> Correlation:
+        assert isinstance(self.roots, Roots)
+        return self.roots.correlation(factor, self.sites[factor])
+
+    @cached_property
+    def factorization(self) -> CorrelatedFactorization:
+        """The posterior's precision, for a model that has a term with sites."""
+        evidence = self.posterior.evidence
+        assert evidence
+        factors = [
+            Factor(np.empty(0), modes.shape[1], [None] * len(modes), sites=self.sites.get(index))
+            for index, modes in enumerate(self.posterior.modes)
+        ]
+        design = evidence.design(factors)
+        return CorrelatedFactorization(evidence.products(design), self.roots, Slots(design))
 
     @cached_property
     def updated_laws(self) -> list[tuple[Law, float]]:
@@ -254,20 +279,25 @@ class Model:
         )
 
     def variance_components(self) -> pd.DataFrame:
-        components, span = self.layout.components, self.layout.component_span
-        value = dict(zip(components, self.estimates[span], strict=True))
-        rows = []
-        for (factor, a, b), error in zip(components, self.std_errors[span], strict=True):
-            grouping, estimate = self.spec.groupings[factor], value[factor, a, b]
-            spread = np.sqrt(value[factor, a, a] * value[factor, b, b])
+        layout, values, rows = self.layout, self.estimates, {}
+        places = layout.components
+        for (factor, a, b), place in places.items():
+            grouping, estimate = self.spec.groupings[factor], values[place]
+            spread = np.sqrt(values[places[factor, a, a]] * values[places[factor, b, b]])
             derived = np.sqrt(estimate) if a == b else estimate / spread if spread else np.nan
             if a != b and abs(derived) > 1 - 1e-14:
                 derived = np.sign(derived)
-            rows.append(
-                (grouping.name, grouping.effects[a], grouping.effects[b], estimate, error, derived)
+            rows[place] = grouping.group, grouping.effects[a], grouping.effects[b], derived
+        for place, (name, term) in layout.own_parameters.items():
+            varies = any(
+                values[places[term.factor, a, a]] for a in range(term.start, term.span.stop)
             )
+            group = self.spec.groupings[term.factor].group
+            rows[place] = group, name, term.label, values[place] if varies else np.nan
+        errors = self.std_errors
         table = pd.DataFrame(
-            rows, columns=["group", "effect", "other_effect", "estimate", "std_error", "sd_or_corr"]
+            [(*rows[at][:3], values[at], errors[at], rows[at][3]) for at in sorted(rows)],
+            columns=["group", "effect", "other_effect", "estimate", "std_error", "sd_or_corr"],
         )
         return table if rows else table.astype(dict.fromkeys(table.columns[3:], float))
 
@@ -309,14 +339,14 @@ class Model:
 
 
 def parameter_names(spec: Spec, layout: Layout) -> list[str]:
-    names = list(spec.fixed.names)
-    for factor, a, b in layout.components:
-        group, effects = spec.groupings[factor].name, spec.groupings[factor].effects
-        names.append(
-            f"var({effects[a]} | {group})"
-            if a == b
-            else f"cov({effects[a]}, {effects[b]} | {group})"
-        )
+    components = {}
+    for (factor, a, b), place in layout.components.items():
+        group, effects = spec.groupings[factor].group, spec.groupings[factor].effects
+        pair = f"var({effects[a]}" if a == b else f"cov({effects[a]}, {effects[b]}"
+        components[place] = f"{pair} | {group})"
+    for place, (name, term) in layout.own_parameters.items():
+        components[place] = f"{name}({term.label} | {spec.groupings[term.factor].group})"
+    names = [*spec.fixed.names, *(components[place] for place in sorted(components))]
     for segment, _ in layout.family_segments:
         own = _own_names(spec, segment.name)
         if segment.name in spec.formulas:

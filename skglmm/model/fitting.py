@@ -87,6 +87,7 @@ def prepare(
         encode,
         settings.alpha > 0,
         settings.formulas,
+        {entry.name: entry.component for entry in registry.entries("covariance")},
     )
     settings.family = settings.family.fitted_to(design.y)
     _check_support(settings, design)
@@ -117,7 +118,13 @@ def _check_support(settings: Settings, design: Design) -> None:
         settings.reml,
         settings.alpha,
         DISPERSION in settings.formulas,
+        [term.covariance for term in design.terms if term.label],
     )
+    if settings.df_method != "asymptotic" and any(factor.sites for factor in design.factors):
+        raise ValueError(
+            f"df_method={settings.df_method!r} does not go with a serial or spatial term. With few "
+            "groups, use method='bootstrap' in inference.confint and inference.compare."
+        )
     if reason := refusal(settings.method, request):
         able = [
             entry.name

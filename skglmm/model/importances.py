@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._utils.base import Array
+from ..formula.sites import SiteGrouping
 from ..formula.terms import Product
 from .fitted import Model
 
@@ -33,6 +34,8 @@ def feature_importances(model: Model) -> Array:
         variances[name] += float(np.sum((part - directions @ (directions.T @ part)) ** 2))
     for grouping, root in zip(spec.groupings, model.roots, strict=True):
         keys = {name for key in grouping.keys for name in key.column_names}
+        if isinstance(grouping, SiteGrouping):
+            keys |= {name for axis in grouping.axes for name in axis.variable.column_names}
         terms = [term for matrix in grouping.matrices for term in matrix.terms]
         for term, row in zip(terms, root, strict=True):
             for name in keys | columns_of(term):

@@ -15,7 +15,7 @@ from ..exceptions import (
 from ..families.parameters import ZERO
 from ..formula.spec import Spec
 from ..methods import Method
-from .boundaries import family_notices, runaway_notices
+from .boundaries import family_notices, runaway_notices, structure_boundaries
 from .fitted import parameter_names
 from .identifiability import Confusion, find_confusion
 from .separation import NEAR_EDGE, find_separation
@@ -87,45 +87,54 @@ def _describe(confusion: Confusion, spec: Spec, problem: Problem) -> str:
         mapping = mapping / np.linalg.norm(mapping, axis=1, keepdims=True)
         sizes.append(np.abs(mapping @ changes @ mapping.T).max(0))
     least = 1e-4 * max(size.max() for size in sizes)
-    labels = parameter_names(spec, layout)[layout.component_span]
-    names = [
-        n for n, (f, a, b) in zip(labels, layout.components, strict=True) if sizes[f][a, b] > least
-    ]
+    places = [at for (f, a, b), at in layout.components.items() if sizes[f][a, b] > least]
+    labels = parameter_names(spec, layout)
+    names = [labels[place] for place in sorted({*places, *confusion.in_structures})]
     names += ["a row's own variance"] * confusion.involves_rows
     cause = (
         "the fixed effects absorb its term, or its column does not vary"
         if len(names) == 1
         else "other values of them fit any data equally well"
     )
+    need = (
+        "A structure needs more times or effects in a group than it has parameters"
+        if confusion.in_structures
+        else "A slope needs a covariate that varies within its groups"
+    )
     return (
         f"Not identifiable in this design: {', '.join(names[:12])}; {cause}. Simplify the random "
-        "terms. A slope needs a covariate that varies within its groups."
+        f"terms. {need}."
     )
 
 
 def notices_after(
     spec: Spec, problem: Problem, fit: Fit, modes: list[Modes], method: Method
 ) -> list[Warning]:
-    notices, layout, x = list(fit.notices), problem.layout, fit.parameters
+    notices, x = list(fit.notices), fit.parameters
     if not fit.converged:
         notices.append(
             ConvergenceWarning(f"The {method.label} fit did not converge. {fit.advice}".strip())
         )
-    for factor in layout.singular_factors(x):
-        grouping, root = (
-            spec.groupings[factor],
-            layout.effect_maps[factor] @ layout.roots(x)[factor],
-        )
-        notices.append(
-            SingularFitWarning(
-                f"Singular fit, on the boundary: for {grouping.name!r}, "
-                f"{_singularity(grouping.effects, root)}. The estimates are valid, but the data "
-                "support a simpler random term."
+    for factor in range(len(spec.groupings)):
+        if reason := _why_singular(spec, problem, x, factor):
+            notices.append(
+                SingularFitWarning(
+                    f"Singular fit, on the boundary: for {spec.groupings[factor].group!r}, "
+                    f"{reason}. The estimates are valid, but the data support a simpler random "
+                    "term."
+                )
             )
-        )
     notices += family_notices(spec, problem, fit)
     edges = _edge_notices(spec, problem, modes) or runaway_notices(spec, problem, fit)
     return notices + edges + _pure_group_notices(spec, problem)
+
+
+def _why_singular(spec: Spec, problem: Problem, x: Array, factor: int) -> str:
+    layout, effects = problem.layout, spec.groupings[factor].effects
+    reasons = structure_boundaries(problem, x, factor)
+    if not reasons and factor in layout.singular_factors(x):
+        return _singularity(effects, layout.effect_maps[factor] @ layout.roots(x)[factor])
+    return ", and ".join(reasons)
 
 
 def _singularity(effects: list[str], root: Array) -> str:

@@ -13,6 +13,7 @@ from ..linalg import stacks
 from ..linalg.design import Factor, RandomDesign
 from ..linalg.joint import JointInverse
 from ..linalg.schur import SchurFactorization
+from .evidence import Evidence
 
 Triplets = tuple[Array, Array, Array]
 Places = tuple[Array, Array]
@@ -30,6 +31,7 @@ class Posterior:
     whitener: Array | None = None
     coupling: Triplets | None = None
     later: Triplets | None = None
+    evidence: Evidence | None = None  # in their place, if a factor has sites
 
     @classmethod
     def from_modes(cls, state: list[Modes], whole: RandomDesign) -> "Posterior":
@@ -40,7 +42,9 @@ class Posterior:
             [np.concatenate(levels, -1) for levels in zip(*piece, strict=True)] for piece in pieces
         )
         posterior = cls(modes, covariances, sensitivities, all(m.is_exact for m in state))
-        if len(whole.factors) > 1:
+        if whole.sites:
+            posterior.evidence = Evidence.from_modes(state)
+        elif len(whole.factors) > 1:
             posterior.whitener = np.concatenate([modes.factor.whitener for modes in state], -1)
             couplings, laters = zip(*(_triplets(modes, whole) for modes in state), strict=True)
             posterior.coupling, posterior.later = _joined(couplings), _joined(laters)

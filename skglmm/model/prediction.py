@@ -20,6 +20,7 @@ from ..formula.response import read_sizes
 from ..links import Identity, Log
 from ..tables.table import Table
 from .fitted import Model
+from .forecast import Forecast, joint_variance
 from .responses import Responses
 
 _CHUNK_CELLS = 2**20
@@ -60,12 +61,18 @@ class Prediction:
         self.effects: list[Array] = []  # each factor's part of eta
         self.codes: list[Array] = []  # places in the posterior; -1 for an unknown level
         self.values: list[Array] = []  # standardised, by (effect, row)
+        self.forecasts: dict[int, Forecast] = {}  # of the factors with sites
         for factor, grouping in enumerate(spec.groupings if self.has_effects else []):
             columns = spec.effect_columns(grouping, values)
             self.values.append(model.standardised_effects(factor, columns, table.n_rows))
             if random_effects == "marginal":
                 self.codes.append(np.full(table.n_rows, -1))
                 self.effects.append(np.zeros(table.n_rows))
+                continue
+            if factor in model.sites:
+                self.forecasts[factor] = forecast = Forecast(model, factor, table, strict)
+                self.codes.append(forecast.codes)
+                self.effects.append(forecast.effects)
                 continue
             codes = grouping.locate(table, strict)
             self.codes.append(np.where(codes < 0, -1, model.level_places[factor][codes]))
@@ -168,6 +175,8 @@ class Prediction:
                 scale = (
                     np.linalg.norm(root.T @ self.values[term.factor][term.span], axis=0) * missing
                 )
+                if forecast := self.forecasts.get(term.factor):
+                    scale *= np.sqrt(forecast.left)
                 if scale.any():
                     found.append(Unknown(law, scale, float(scale.max())))
         return found
@@ -343,15 +352,20 @@ class Prediction:
             slopes = np.zeros((model.layout.size, centred.shape[1]))
             slopes[: model.layout.n_fixed] = model.scaling.basis.T @ centred
             parts = zip(model.posterior.sensitivities, self.codes, known, strict=False)
-            for moves, codes, values in parts:
-                slopes += np.einsum("pai,ai->pi", moves[..., codes[rows]], values[:, rows])
+            for factor, (moves, codes, values) in enumerate(parts):
+                if forecast := self.forecasts.get(factor):
+                    slopes += forecast.slopes[:, rows]
+                else:
+                    slopes += np.einsum("pai,ai->pi", moves[..., codes[rows]], values[:, rows])
             yield rows, slopes
 
     def conditional_variance(self, values: list[Array]) -> Numeric:
         """That of the known levels' effects times these values, at fixed parameters."""
-        if not any(own.any() for own in values):
+        if not (self.forecasts or any(own.any() for own in values)):
             return 0.0
         codes = [np.maximum(own, 0) for own in self.codes]
+        if self.forecasts:
+            return joint_variance(self.model, codes, values, self.forecasts)
         return self.model.posterior.conditional_variance(self.model.roots, codes, values)
 
     def estimation_variance(self, fixed_scales: bool = False, as_shown: bool = False) -> Array:

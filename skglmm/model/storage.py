@@ -25,8 +25,11 @@ from ..engine.posing.family_segments import (
 from ..engine.posing.layout import Layout
 from ..engine.posing.scaling import EffectScaling, Scaling
 from ..engine.posing.segments import Coefficients, TermCovariance
+from ..engine.posing.structures import ColumnStructure, SiteStructure
+from ..formula.axes import Axis
 from ..formula.groupings import Grouping
 from ..formula.matrix import Matrix
+from ..formula.sites import SiteGrouping
 from ..formula.spec import FixedFormula, Spec
 from ..formula.syntax import Node
 from ..formula.variables import Variable
@@ -34,6 +37,7 @@ from ..kernels.trees import Trees
 from . import format_1
 from .boosting.fitted import Boosting
 from .boosting.forest import Forest
+from .evidence import Evidence
 from .fitted import Model
 from .posterior import Posterior
 from .settings import Settings
@@ -42,9 +46,12 @@ from .small_sample import SmallSample
 FORMAT = 2
 _TAG = "__record__"
 _RECORDS: dict[str, Any] = {
+    "axis": Axis,
     "boosting": Boosting,
     "coefficients": Coefficients,
+    "column structure": ColumnStructure,
     "effect scaling": EffectScaling,
+    "evidence": Evidence,
     "family parameter": FamilyParameter,
     "fixed formula": FixedFormula,
     "forest": Forest,
@@ -58,6 +65,8 @@ _RECORDS: dict[str, Any] = {
     "row formula": RowFormula,
     "scaling": Scaling,
     "settings": Settings,
+    "site grouping": SiteGrouping,
+    "site structure": SiteStructure,
     "small sample": SmallSample,
     "spec": Spec,
     "term": Term,

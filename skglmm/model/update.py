@@ -19,6 +19,7 @@ from ..formula.spec import Spec
 from ..linalg.design import RandomDesign
 from ..linalg.products import Products
 from .conditional import inverse_roots, level_sizes, pose_under, prior_at, settle
+from .evidence import widened
 from .fitted import Model
 from .posterior import Places, Posterior
 from .reader import Reader
@@ -47,7 +48,8 @@ def updated(reader: Reader, X: Any, y: Any, sample_weight: Any) -> tuple[Reader,
         design.offset = design.offset + boosting.offset(spec, values, table.n_rows)
     grown = _with_levels(model, spec, formers)
     block, setting = pose_under(grown, design)
-    modes = settle(model, _start(model, block, setting))
+    start = _start_from_evidence if model.posterior.evidence else _start
+    modes = settle(model, start(model, block, setting))
     posterior = Posterior.from_modes([modes], block.design)
     model = replace(grown, posterior=posterior, n_added=model.n_added + block.total(1.0))
     boosting = boosting and boosting.with_rows(level_sizes(block))
@@ -64,6 +66,24 @@ def _with_levels(model: Model, spec: Spec, formers: list[Array]) -> Model:
     return replace(model, spec=spec, level_places=places, draws=None)
 
 
+def _start_from_evidence(model: Model, block: Block, setting: Setting) -> ContinuedModes:
+    """The earlier modes, and their forecasts at the new sites."""
+    evidence = model.posterior.evidence
+    assert evidence
+    block.design = design = evidence.design(block.factors)
+    products, roots = evidence.products(design), setting.roots
+    effects, scores, forces = (
+        design.join(widened(own, design))
+        for own in (model.posterior.modes, evidence.scores, evidence.forces)
+    )
+    pull = design.scale(roots, scores + products.times(effects[None])[0], transpose=True)
+    u = block.solver.factor_products(products, roots, 1.0).solve(pull)
+    earlier = Earlier(
+        effects, scores, products, design.scale(roots, forces, transpose=True), forces
+    )
+    return ContinuedModes(block, setting, u, earlier)
+
+
 def _start(model: Model, block: Block, setting: Setting) -> ContinuedModes:
     """The earlier modes, and zero for the new levels."""
     posterior, inverses = model.posterior, inverse_roots(model)
@@ -73,14 +93,8 @@ def _start(model: Model, block: Block, setting: Setting) -> ContinuedModes:
     linked = [(left, right) for _, (_, left), (_, right) in entries]
     block.design = design = RandomDesign(block.factors, len(block.y), linked)
 
-    def widened(parts: list[Array]) -> list[Array]:
-        return [
-            np.concatenate([own, np.zeros((*own.shape[:-1], f.n_levels - own.shape[-1]))], -1)
-            for own, f in zip(parts, block.factors, strict=True)
-        ]
-
     def flat(vectors: Array) -> Array:
-        return design.join(widened(former.split(vectors)))
+        return design.join(widened(former.split(vectors), design))
 
     # At the modes the rows' slope cancels the prior's, and their curvature is D less the prior's.
     former_u = former.scale(inverses, former.join(posterior.modes))
@@ -90,12 +104,12 @@ def _start(model: Model, block: Block, setting: Setting) -> ContinuedModes:
     for own, part in zip(blocks, former.split(curvature + np.zeros(former.size)), strict=True):
         stacks.diagonal(own)[...] += part
     grams = [stacks.sandwich(inverse.T, own) for inverse, own in zip(inverses, blocks, strict=True)]
-    products = Products(design, 0.0, widened(grams), _pairs(design, entries, inverses))
+    products = Products(design, 0.0, widened(grams, design), _pairs(design, entries, inverses))
     u, scores = flat(former_u), design.scale(inverses, flat(-slope), transpose=True)
     setting = setting._replace(prior=prior_at(model, design, u))
     before, is_covariance = Modes(block, setting, u), model.layout.is_covariance
     # The stored db/dx gives dû/dx, and D times that is each parameter's force.
-    moves = design.join(widened(posterior.sensitivities), (model.layout.size,))
+    moves = design.join(widened(posterior.sensitivities, design), (model.layout.size,))
     moves[is_covariance] -= before.root_directions(u)
     moves = design.scale(inverses, moves)
     forces = design.scale(model.roots, products.times(design.scale(model.roots, moves)), True)

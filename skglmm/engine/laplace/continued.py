@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._utils.base import Array
+from ..._utils.base import Array, Numeric
 from ..._utils.cache import cached_property
 from ...linalg.factorization import LevelFactorization
 from ...linalg.products import Products
@@ -20,6 +20,7 @@ class Earlier:
     scores: Array  # s
     products: Products  # H
     forces: Array  # their part of ∂²h/∂u∂x that s and H do not give, by (parameter, effect)
+    level_forces: Numeric = 0.0  # the same in b, where it is known
 
 
 class ContinuedModes(Modes):
@@ -54,10 +55,21 @@ class ContinuedModes(Modes):
         products = Products.of(self.block.design, weights) + self._earlier.products
         return self.block.solver.factor_products(products, self.setting.roots, -self.prior[2])
 
+    def _in_scale(self, pull: Array) -> Array:
+        """A scale dispersion divides H too."""
+        layout, x = self.setting.layout, self.setting.x
+        forces = np.zeros((layout.size, len(pull)))
+        if (shared := layout.shared_dispersion) and shared.is_scale:
+            forces[layout.spans[shared.name]] = pull * (
+                layout.dispersion_slope(x) / self.setting.dispersion
+            )
+        return forces
+
     def sensitivity(self) -> Array:
-        setting, forces = self.setting, self._earlier.forces.copy()
-        pull = self.block.design.scale(setting.roots, self._pull, transpose=True)
-        if (shared := setting.layout.shared_dispersion) and shared.is_scale:  # it divides H too
-            slope = setting.layout.dispersion_slope(setting.x)
-            forces[setting.layout.spans[shared.name]] += pull * (slope / setting.dispersion)
-        return super().sensitivity() + self.factor.solve(forces)
+        pull = self.block.design.scale(self.setting.roots, self._pull, transpose=True)
+        return super().sensitivity() + self.factor.solve(
+            self._earlier.forces + self._in_scale(pull)
+        )
+
+    def level_forces(self) -> Array:
+        return super().level_forces() + self._earlier.level_forces + self._in_scale(self._pull)

@@ -206,7 +206,7 @@ class Laplace(Objective):
         problem = self.problem
         if problem.family.is_linear(problem.link) and self._prior.is_normal:
             return np.asarray(sum(parallel_map(fixed_information, point.state)))
-        if not self._prior.is_normal or problem.is_guarded:
+        if not self._prior.is_normal or problem.is_guarded or problem.layout.site_structures:
             return None
         is_iterative = not all(modes.is_exact for modes in point.state)
         is_final = len(problem.whole.factors) < 2 or is_iterative

@@ -47,13 +47,12 @@ def total_gradient(modes: Modes, leverage: Leverage, pull: Pull, include_h: bool
     residual += pull.row_force
     if include_h:
         residual += modes.rows[1]
-    parts = design.transposed_dot(residual), modes.u, modes.level_scores, pull.adjoint
-    roots = [
-        sums @ u.T + scores @ adjoint.T - trace
-        for sums, u, scores, adjoint, trace in zip(
-            *map(design.split, parts), leverage.traces, strict=True
-        )
-    ]
+    parts = (
+        design.outer(setting.roots, design.transposed_dot(residual), modes.u),
+        design.outer(setting.roots, modes.level_scores, pull.adjoint),
+        leverage.traces,
+    )
+    roots = [direct + followed - trace for direct, followed, trace in zip(*parts, strict=True)]
     if not setting.prior.is_normal:
         value, score, curvature = setting.prior.scale_slopes(design, setting.roots, modes.u)
         slopes = (

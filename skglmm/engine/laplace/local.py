@@ -15,12 +15,15 @@ import numpy as np
 from ..._utils.base import Array
 from ...kernels.blocks import cross, whiten
 from ...linalg import stacks
+from ...linalg.correlated import CorrelatedFactorization
 from ...linalg.design import Factor
 from .modes import Modes
 
 
 def local_correction(modes: Modes) -> float:
     """ε for one block."""
+    if isinstance(modes.factor, CorrelatedFactorization):
+        return _correlated_correction(modes, modes.factor)
     design, rows = modes.block.design, _Rows(modes)
     vectors = _whitened(modes, rows)
     near = np.square(np.vstack(vectors)).sum(0)
@@ -36,6 +39,14 @@ def local_correction(modes: Modes) -> float:
             tensor = cross(second, third, l3 * line, cells.codes, cells.n_levels)
             cubes += orders * float(np.vdot(tensor, tensor))
     return float(l4 @ c**2 + skew @ modes.factor.solve(skew)) / 8 + cubes / 12
+
+
+def _correlated_correction(modes: Modes, factor: CorrelatedFactorization) -> float:
+    """Exact for one term. Between rows, the cubes leave out what two terms add together."""
+    l3, l4, c = modes.rows[3], modes.rows[4], modes.leverage.rows
+    skew, (cubes, counted) = modes.collect(l3 * c), factor.cubes(l3)
+    cubes += float(l3**2 @ (c**3 - counted))
+    return float(l4 @ c**2 + skew @ factor.solve(skew)) / 8 + cubes / 12
 
 
 class _Rows:

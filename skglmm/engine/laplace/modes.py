@@ -230,7 +230,7 @@ class Modes:
         """Whether h is concave here. If not, `step` is made to follow the curvature's size."""
         if not (concave := self.stiffness.is_definite):
             weights = np.abs(self.rows[2])
-            if len(self.block.factors) == 1:  # the other levels keep their Newton steps
+            if self.block.design.is_single:  # the other levels keep their Newton steps
                 is_sound = self.block.factors[0].gather(self.stiffness.sound_levels)
                 weights = np.where(is_sound, -self.rows[2], weights)
             self.stiffness = self.factor_at(weights)
@@ -245,15 +245,10 @@ class Modes:
 
     def root_directions(self, u: Array, transpose: bool = False) -> Array:
         """Λ̇ u, or Λ̇' u, for each covariance parameter."""
-        design, layout = self.block.design, self.setting.layout
-        directions = np.zeros((layout.n_covariance, design.size))
-        sources, targets = design.split(u), design.split(directions)
-        for segment, span in layout.covariances:
-            term, slopes = segment.term, segment.root_slopes(self.setting.x[span])
-            slopes = slopes.swapaxes(1, 2) if transpose else slopes
-            own = slice(span.start - layout.n_fixed, span.stop - layout.n_fixed)
-            targets[term.factor][own, term.span] = slopes @ sources[term.factor][term.span]
-        return directions
+        setting = self.setting
+        return setting.layout.root_directions(
+            setting.x, self.block.design, setting.roots, u, transpose
+        )
 
     def covariance_forces(self, level_scores: Array, products: Products) -> Array:
         """∂²h/∂u∂θ by (covariance parameter, effect), for rows with these Z's and Z'WZ."""
@@ -283,6 +278,16 @@ class Modes:
         """The slopes of `score` in the family's parameters, by (parameter, effect)."""
         directions = self.family_directions(1)
         return self.collect(directions) if len(directions) else np.empty((0, len(self.u)))
+
+    def level_forces(self) -> Array:
+        """The slopes of `level_scores` at fixed effects b, by (parameter, effect)."""
+        design, layout = self.block.design, self.setting.layout
+        forces = np.zeros((layout.size, design.size))
+        if layout.n_fixed:
+            forces[layout.is_fixed] = design.transposed_dot(self.block.x, self.rows[2])
+        if len(directions := self.family_directions(1) if layout.family_segments else ()):
+            forces[-len(directions) :] = design.transposed_dot(np.asarray(directions))
+        return forces
 
     def by_component(self) -> Array:
         design = self.block.design

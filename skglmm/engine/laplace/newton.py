@@ -38,7 +38,7 @@ class CompiledModes(Modes):
 def _compiled_modes(
     block: Block, setting: Setting, near: Modes | None, slack: float
 ) -> Modes | None:
-    if len(block.factors) != 1 or not setting.prior.is_standard:
+    if not block.design.is_single or not setting.prior.is_standard:
         return None
     if (density := setting.likelihood.compiled_density(block, setting.dispersion)) is None:
         return None
@@ -119,7 +119,12 @@ def higher_modes(modes: Modes) -> Modes | None:
 
 def _is_costly(block: Block) -> bool:
     solver = block.solver
-    return len(block.factors) > 1 and solver.is_exact and solver.cost > _COSTLY * len(block.y)
+    return (
+        bool(block.factors)
+        and not block.design.is_single
+        and solver.is_exact
+        and solver.cost > _COSTLY * len(block.y)
+    )
 
 
 def _reuse(factor: LevelFactorization, modes: Modes, tolerance: float) -> Modes:
@@ -204,7 +209,9 @@ def _predict(
     factor, weights = near.factor, near.factor.weights
     shift = fixed_eta - near.fixed_eta
     changes = [new - root for new, root in zip(setting.roots, old.roots, strict=True)]
-    if any(change.any() for change in changes):
+    if design.sites:
+        shift += design.dot(design.scale(setting.roots, near.u)) + near.fixed_eta - near.eta
+    elif any(change.any() for change in changes):
         shift += design.dot(design.scale(changes, near.u))
     shift *= weights
     scores = near.level_scores - design.transposed_dot(shift)

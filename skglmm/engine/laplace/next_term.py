@@ -33,9 +33,9 @@ def next_term_gradient(modes: Modes) -> Array:
     residual = force + l2 * (spread := modes.spread(adjoint))
     sums = [design.transposed_dot(own) for own in (residual, gamma / 4 * (l3 * c + l2 * felt))]
     pairs = (sums[0], modes.u), (sums[1], solved), (modes.level_scores, adjoint)
+    outers = [design.outer(setting.roots, *pair) for pair in pairs]
     in_roots = [
-        2 * (moved.traces[f] - leverage.traces[f]) / step
-        + sum(design.split(a)[f] @ design.split(b)[f].T for a, b in pairs)
+        2 * (moved.traces[f] - leverage.traces[f]) / step + sum(own[f] for own in outers)
         for f in range(len(block.factors))
     ]
     by_order = (slopes | {1: spread}).items()

@@ -130,19 +130,12 @@ def _widened(modes: Modes, profile: _Profile, covariance: Array) -> Leverage:
     design, leverage = modes.block.design, modes.leverage
     mixed = covariance @ profile.moves
     sums = design.transposed_dot(profile.moved * -modes.rows[2])
-    parts = list(
-        zip(design.split(sums), design.split(profile.moves), design.split(mixed), strict=True)
-    )
+    sides = zip(leverage.blocks, design.split(profile.moves), design.split(mixed), strict=True)
+    outers = design.outer(modes.setting.roots, sums, mixed)
     return Leverage(
         leverage.rows + np.einsum("pi,pi->i", profile.moved, covariance @ profile.moved),
-        [
-            b + np.einsum("paq,pbq->abq", m, c)
-            for b, (_, m, c) in zip(leverage.blocks, parts, strict=True)
-        ],
-        [
-            t + np.einsum("paq,pbq->ab", s, c)
-            for t, (s, _, c) in zip(leverage.traces, parts, strict=True)
-        ],
+        [own + np.einsum("paq,pbq->abq", left, right) for own, left, right in sides],
+        [own + outer.sum(0) for own, outer in zip(leverage.traces, outers, strict=True)],
     )
 
 

@@ -125,17 +125,14 @@ class _DenseForm:
 def _dense_forms(modes: Modes) -> Iterator[_DenseForm]:
     design, n = modes.block.design, modes.block.design.n_rows
     rows, effects = Members(design.row_components), Members(design.effect_components)
-    columns = ranks_within(design.effect_components.codes, effects.sizes)[design.positions()]
-    values = design.scaled_values(modes.setting.roots)
+    ranks = ranks_within(design.effect_components.codes, effects.sizes)
+    # Components share no row, so one vector can hold an effect of each.
+    columns = modes.spread(1.0 * (ranks == np.arange(effects.sizes.max())[:, None]))
     precision = np.broadcast_to(-modes.prior[2], design.size)
     for components in Members.batches(rows.sizes + effects.sizes):
         (index, real), (own, own_real) = rows.padded(components), effects.padded(components)
         identity = np.eye(own.shape[1])
-        a = np.zeros((*index.shape, own.shape[1]))
-        for slot_columns, slot_values in zip(columns, values, strict=True):
-            np.put_along_axis(
-                a, slot_columns[index][..., None], (slot_values[index] * real)[..., None], -1
-            )
+        a = columns[: own.shape[1]].T[index] * real[..., None]
         curvature = a.swapaxes(1, 2) @ (a * -modes.rows[2][index][..., None])
         curvature += identity * np.where(own_real, precision[own], 1.0)[:, None]
         if not modes.setting.prior.is_normal:
@@ -147,7 +144,7 @@ def _dense_forms(modes: Modes) -> Iterator[_DenseForm]:
 
 
 def has_level_form(design: RandomDesign) -> bool:
-    return len(design.factors) == 1 and design.factors[0].n_effects <= _MOST_TENSOR_EFFECTS
+    return design.is_single and design.factors[0].n_effects <= _MOST_TENSOR_EFFECTS
 
 
 def correction(modes: Modes, with_force: bool = False, dense: bool = False) -> tuple[float, Array]:

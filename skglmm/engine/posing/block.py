@@ -79,10 +79,7 @@ class Block:
 
     def take(self, rows: slice | Array) -> "Block":
         """Some of the rows, with all the levels."""
-        factors = [
-            Factor(f.codes[rows], f.n_levels, [rows_of(column, rows) for column in f.columns])
-            for f in self.factors
-        ]
+        factors = [take_rows(f, rows) for f in self.factors]
         return replace(
             self,
             x=_lines_of(self.x, rows),
@@ -108,6 +105,12 @@ def rows_of(values: Numeric, rows: slice | Array) -> Numeric:
     return values[rows] if np.ndim(values) else values
 
 
+def take_rows(factor: Factor, rows: slice | Array) -> Factor:
+    """With all its levels."""
+    columns = [rows_of(column, rows) for column in factor.columns]
+    return Factor(factor.codes[rows], factor.n_levels, columns, sites=factor.sites)
+
+
 def partition(whole: Block, component_starts: Array | None) -> list[Block]:
     """Cut `whole` into blocks of about equal size, where components start (None: anywhere)."""
     n = len(whole.y)
@@ -129,5 +132,7 @@ def _slice(whole: Block, rows: slice) -> Block:
     block.first_levels = [int(factor.codes.min()) for factor in block.factors]
     for index, (factor, first) in enumerate(zip(block.factors, block.first_levels, strict=True)):
         codes = factor.codes - first
-        block.factors[index] = Factor(codes, int(codes.max()) + 1, factor.columns, index == 0)
+        count = int(codes.max()) + 1
+        sites = factor.sites and factor.sites.take(slice(first, first + count))
+        block.factors[index] = Factor(codes, count, factor.columns, index == 0, sites)
     return block

@@ -11,7 +11,7 @@ from ...families import Family
 from ...families.parameters import ZERO
 from ...kernels.indices import order_by
 from ...linalg.design import Factor, components_of, stable_order
-from ...linalg.solver import dense_limit
+from ...linalg.solver import check_correlated_size, dense_limit
 from ...links import Identity, Link
 from .block import Block, Columns, rows_of
 from .conflict import least_within_share
@@ -27,6 +27,10 @@ def build_problem(
 ) -> Problem:
     arranged = _arrange(design)
     order = arranged.order
+    if any(factor.sites for factor in design.factors):
+        check_correlated_size(
+            arranged.coupled, sum(f.n_effects * f.n_levels for f in design.factors)
+        )
     weight = rows_of(design.weight, order)
     y = design.y[order]
     # A hurdle's zeros say nothing about the rest of the model.
@@ -37,10 +41,11 @@ def build_problem(
         own = weight if name == ZERO else telling
         lines, scalings[name], _ = standardize_fixed(columns, order, own, keep_all=False)
         formulas[name] = Columns(lines, rows_of(offset, order))
-    factors = [
-        Factor(codes, own.n_levels, [rows_of(c, order) for c in own.columns], is_sorted=index == 0)
-        for index, (own, codes) in enumerate(zip(design.factors, arranged.codes, strict=True))
-    ]
+    factors: list[Factor] = []
+    for own, codes, places in zip(design.factors, arranged.codes, arranged.places, strict=True):
+        values = [rows_of(column, order) for column in own.columns]
+        sites = own.sites and own.sites.take(_inverse(places))
+        factors.append(Factor(codes, own.n_levels, values, is_sorted=not factors, sites=sites))
     effects = [standardize_effects(factors[term.factor], term, weight) for term in design.terms]
     whole = Block(
         x=x,
@@ -81,7 +86,7 @@ class _Arrangement(NamedTuple):
     codes: list[Array]  # in that order
     places: list[Array]  # the new number of each level
     component_starts: Array | None
-    coupled: Array  # for each component, its effects after the first factor's
+    coupled: Array  # for each component, its effects that are factored densely
 
 
 def _arrange(design: Design) -> _Arrangement:
@@ -90,17 +95,19 @@ def _arrange(design: Design) -> _Arrangement:
         return _Arrangement(np.arange(len(design.y)), [], [], None, np.zeros(1))
     codes = [factor.codes for factor in design.factors]
     pairs = [(codes[0], own) for own in codes[1:]]
-    labels = components_of(pairs, [factor.n_levels for factor in design.factors])
+    labels = components_of(pairs, design.factors)
+    is_single = len(codes) == 1 and not design.factors[0].sites
     counts = np.bincount(codes[0])
     # Components of equal size go side by side, so that their sums are matrix products.
-    sizes = np.bincount(labels[0], counts).astype(np.intp) if len(codes) > 1 else counts
+    sizes = counts if is_single else np.bincount(labels[0], counts).astype(np.intp)
     ranks = _inverse(stable_order(sizes))
-    places = [ranks] if len(codes) == 1 else [_inverse(stable_order(ranks[own])) for own in labels]
+    places = [ranks] if is_single else [_inverse(stable_order(ranks[own])) for own in labels]
     counts = counts[_inverse(places[0])]
     order = order_by(codes[0], (counts.cumsum() - counts)[places[0]])
     first = np.repeat(np.arange(len(counts)), counts)
     later = [place[code[order]] for place, code in zip(places[1:], codes[1:], strict=True)]
-    others = zip(labels[1:], design.factors[1:], strict=True)
+    has_lead = design.factors[0].sites is None or design.factors[0].sites.is_chain
+    others = zip(labels[has_lead:], design.factors[has_lead:], strict=True)
     coupled = sum((np.bincount(own) * factor.n_effects for own, factor in others), np.zeros(1))
     sizes = np.sort(sizes)
     return _Arrangement(order, [first, *later], places, np.cumsum(sizes) - sizes, coupled)

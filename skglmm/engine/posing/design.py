@@ -1,11 +1,10 @@
 """A model's numbers in the user's units and row order: what a `Problem` is built from."""
 
 from dataclasses import dataclass, field
-from itertools import accumulate
 from typing import NamedTuple
 
 from ..._utils.base import Array, Numeric
-from ...covariances import Covariance, Unstructured
+from ...covariances import Covariance, Diagonal, Unstructured
 from ...linalg.design import Factor
 
 
@@ -16,6 +15,7 @@ class Term(NamedTuple):
     start: int
     size: int
     covariance: Covariance = Unstructured()
+    label: str = ""  # of a structure, as in "ar1(t)"
 
     @property
     def span(self) -> slice:
@@ -24,9 +24,9 @@ class Term(NamedTuple):
     @property
     def parts(self) -> list["Term"]:
         """The sets of its effects that are independent of each other."""
-        sizes = self.covariance.independent_sizes(self.size)
-        starts = accumulate(sizes, initial=self.start)
-        return [self._replace(start=a, size=b) for a, b in zip(starts, sizes, strict=False)]
+        if not isinstance(self.covariance, Diagonal):
+            return [self]
+        return [self._replace(start=self.start + at, size=1) for at in range(self.size)]
 
 
 class FixedPart(NamedTuple):

@@ -174,12 +174,12 @@ class FurtherParameter(Scalar):
     pole: float | None
 
     @classmethod
-    def of(cls, declared: Parameter) -> "FurtherParameter":
+    def of(cls, declared: Parameter, margin: float = _MARGIN) -> "FurtherParameter":
         name, lowest, highest, start, simplest = declared
         ends, pole = [lowest, highest], None
         if np.isfinite(width := highest - lowest):
             ends = [
-                e if e == simplest else e + side * _MARGIN * width
+                e if e == simplest else e + side * margin * width
                 for e, side in zip(ends, (1, -1), strict=True)
             ]
         elif simplest == np.inf and lowest > -np.inf:

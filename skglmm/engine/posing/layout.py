@@ -11,7 +11,10 @@ from ..._utils.base import Array, Numeric
 from ..._utils.cache import cached_property
 from ...families import Family
 from ...families.parameters import DISPERSION
+from ...linalg.design import RandomDesign
+from ...linalg.sites import Roots
 from .block import Block
+from .design import Term
 from .family_segments import (
     FamilyParameter,
     FamilySegment,
@@ -22,6 +25,7 @@ from .family_segments import (
     Thresholds,
 )
 from .segments import Coefficients, Segment, TermCovariance
+from .structures import SiteStructure, Structure
 
 
 @dataclass(eq=False)
@@ -67,6 +71,10 @@ class Layout:
         self.reported_spans = self._spans([segment.n_reported for segment in self.segments])
         (self.coefficients,) = (s for s in self.segments[:1] if isinstance(s, Coefficients))
         self.covariances = [(s, span) for s, span in self if isinstance(s, TermCovariance)]
+        self.structures = [(s, span) for s, span in self if isinstance(s, Structure)]
+        self.site_structures = {
+            s.term.factor: (s, span) for s, span in self if isinstance(s, SiteStructure)
+        }
         self.family_segments = [(s, span) for s, span in self if isinstance(s, FamilySegment)]
         self.family_parameters = [(s, span) for s, span in self if isinstance(s, Scalar)]
         self.formulas = {s.name: s for s in self.segments if isinstance(s, RowFormula)}
@@ -111,7 +119,27 @@ class Layout:
         for segment, span in self.covariances:
             own = segment.term.span
             roots[segment.term.factor][own, own] = segment.root(x[span])
-        return roots
+        if not self.site_structures:
+            return roots
+        return Roots(roots, {f: s.correlator(x[at]) for f, (s, at) in self.site_structures.items()})
+
+    def root_directions(
+        self, x: Array, design: RandomDesign, roots: list[Array], u: Array, transpose: bool = False
+    ) -> Array:
+        """Λ̇ u, or Λ̇' u, for each covariance parameter, given the `roots` at x."""
+        directions = np.zeros((self.n_covariance, design.size))
+        sources, targets = design.split(u), design.split(directions)
+        correlations = design.correlations(roots)
+        for segment, span in self.covariances:
+            term, own = segment.term, slice(span.start - self.n_fixed, span.stop - self.n_fixed)
+            source, target = sources[term.factor][term.span], targets[term.factor][own, term.span]
+            if correlation := correlations.get(term.factor):
+                target[0] = correlation.times(source, transpose)
+                target[1:] = correlation.slopes(source, transpose) * x[span.start]
+            else:
+                slopes = segment.root_slopes(x[span])
+                target[...] = (slopes.swapaxes(1, 2) if transpose else slopes) @ source
+        return directions
 
     def covariance_slopes(self, x: Array) -> list[Array]:
         """For each grouping factor, ∂(ΛΛ')/∂x by (parameter, effect, effect)."""
@@ -150,9 +178,7 @@ class Layout:
         if fixed is not None:
             gradient[..., : self.n_fixed] = fixed
         for segment, span in self.covariances if len(roots) else ():
-            term = segment.term
-            own = roots[term.factor][..., term.span, term.span]
-            gradient[..., span] = term.covariance.pull(x[span], own)
+            gradient[..., span] = segment.pull(x[span], roots[segment.term.factor])
         for parameter, span in self.family_parameters if family else ():
             slope = parameter.slope(x[span.start])
             gradient[..., span.start] = (family or {}).get(parameter.name, 0.0) * slope
@@ -201,16 +227,28 @@ class Layout:
         return np.concatenate([s.parameters(values[spans[s.name]]) for s in self.segments])
 
     @cached_property
-    def components(self) -> list[tuple[int, int, int]]:
-        """The factor and the two effects of each reported variance component."""
-        terms = [(segment.term, segment.pairs) for segment, _ in self.covariances]
-        return [(t.factor, t.start + a, t.start + b) for t, pairs in terms for a, b in pairs]
+    def components(self) -> dict[tuple[int, int, int], int]:
+        """By its factor and its two effects, the place of each variance component in `values`."""
+        return {
+            (s.term.factor, s.term.start + a, s.term.start + b): place
+            for s, _ in self.covariances
+            for place, (a, b) in enumerate(s.pairs, self.reported_spans[s.name].start)
+        }
+
+    @cached_property
+    def own_parameters(self) -> dict[int, tuple[str, Term]]:
+        """By its place in `values`, the name and the term of each of a structure's parameters."""
+        return {
+            place: (own.name, s.term)
+            for s, _ in self.structures
+            for place, own in enumerate(s.declared, self.reported_spans[s.name].start + s.term.size)
+        }
 
     @property
     def component_span(self) -> slice:
-        """The place of the variance components in `values`."""
+        """The place in `values` of the variance components, with the structures' parameters."""
         start = self.coefficients.n_reported
-        return slice(start, start + len(self.components))
+        return slice(start, start + sum(segment.n_reported for segment, _ in self.covariances))
 
     def covariances_of(self, factor: int) -> list[tuple[TermCovariance, slice]]:
         return [(s, span) for s, span in self.covariances if s.term.factor == factor]
@@ -249,10 +287,8 @@ class Layout:
         return np.where((agreement < 0) & (self._heads >= 0), -x, x)
 
     def rescaled(self, x: Array, factor: float) -> Array:
-        """x with each Λ, and the root of a scale dispersion, `factor` times as large."""
-        x = x.copy()
-        for segment, span in self.covariances:
-            x[span] = segment.term.covariance.rescaled(x[span], factor)
+        """x with each triangular Λ, and the root of a scale dispersion, `factor` times as large."""
+        x = np.where(self.is_covariance, x * factor, x)
         if (shared := self.shared_dispersion) is not None and shared.is_scale:
             span = self.spans[DISPERSION]
             x[span] = shared.parameters(shared.values(x[span]) * factor**2)

@@ -36,6 +36,7 @@ def sample_components(problem: Problem, stride: int) -> Problem | None:
         return None
     for index, factor in enumerate(block.factors):
         levels, codes = np.unique(factor.codes, return_inverse=True)
-        block.factors[index] = Factor(codes, len(levels), factor.columns, is_sorted=index == 0)
+        sites = factor.sites and factor.sites.take(levels)
+        block.factors[index] = Factor(codes, len(levels), factor.columns, index == 0, sites)
     total = block.total(1.0)
     return replace(problem, whole=block, component_starts=firsts, total_weight=total)

@@ -8,6 +8,7 @@ from scipy import linalg
 
 from ..._utils.base import Array, Numeric
 from ..._utils.threads import parallel_map
+from ...covariances import Unstructured
 from ...linalg.design import Factor, weighted_gram
 from .block import rows_of
 from .design import Term
@@ -203,7 +204,7 @@ def standardize_effects(factor: Factor, term: Term, weight: Numeric) -> EffectSc
     for index, column in enumerate(columns):
         if column is None:
             continue
-        if columns[0] is None and term.covariance.allows_centring:
+        if columns[0] is None and isinstance(term.covariance, Unstructured):  # others would change
             centres[index] = np.average(column, weights=weights)
             column -= centres[index]
         spread = np.sqrt(np.average(column**2, weights=weights))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._utils.base import Array
+from ...covariances.triangular import Triangular
 from .design import Term
 from .scaling import EffectScaling, Scaling
 
@@ -107,18 +108,27 @@ class TermCovariance(Segment):
     per_variance: float  # c, which the law of the effects sets
 
     @property
+    def form(self) -> Triangular:
+        assert isinstance(self.term.covariance, Triangular)
+        return self.term.covariance
+
+    @property
     def pairs(self) -> list[tuple[int, int]]:
-        return self.term.covariance.reported(self.term.size)
+        return self.form.reported(self.term.size)
 
     @property
     def n_reported(self) -> int:
         return len(self.pairs)
 
     def root(self, theta: Array) -> Array:
-        return self.term.covariance.root(theta, self.term.size)
+        return self.form.root(theta, self.term.size)
 
     def root_slopes(self, theta: Array) -> Array:
-        return self.term.covariance.root_slopes(theta, self.term.size)
+        return self.form.root_slopes(theta, self.term.size)
+
+    def pull(self, theta: Array, gradients: Array) -> Array:
+        """A gradient in its factor's Λ, after any leading axes, as one in theta."""
+        return self.form.pull(theta, gradients[..., self.term.span, self.term.span])
 
     def values(self, theta: Array) -> Array:
         root, (a, b) = self.scaling.mapping @ self.root(theta), np.transpose(self.pairs)
@@ -134,13 +144,13 @@ class TermCovariance(Segment):
         covariance = np.zeros(mapping.shape)
         covariance[a, b] = covariance[b, a] = values / self.per_variance
         inner = np.linalg.solve(mapping, np.linalg.solve(mapping, covariance).T)
-        return self.term.covariance.parameters(inner)
+        return self.form.factored(inner)
 
     def heads(self) -> Array:
-        return self.term.covariance.heads(self.term.size)
+        return self.form.heads(self.term.size)
 
     def bend(self, theta: Array, gradient: Array, absolute: bool) -> Array:
-        return self.term.covariance.bend(theta, gradient, self.term.size, absolute)
+        return self.form.bend(theta, gradient, self.term.size, absolute)
 
     def wald_bounds(self, values: Array, margins: Array) -> Array:
         is_variance, values = np.equal(*np.transpose(self.pairs))[:, None], values[:, None]
@@ -148,4 +158,4 @@ class TermCovariance(Segment):
 
     def scaled_start(self, scale: float, correlation: float = 0.0) -> Array:
         """Parameters that give every standardised effect about this standard deviation."""
-        return self.term.covariance.start(np.full(self.term.size, scale), correlation)
+        return self.form.start(np.full(self.term.size, scale), correlation)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..._utils.base import Array, Numeric
+from ...covariances.triangular import Triangular
 from ...families import Family
 from ...families.parameters import DISPERSION, THRESHOLDS, ZERO
 from ...linalg import stacks
@@ -14,9 +15,11 @@ from .family_segments import FamilyParameter, FurtherParameter, RowFormula, Thre
 from .means import interior_mean, simplest, working_weights
 from .scaling import EffectScaling, Scaling
 from .segments import Coefficients, Segment, TermCovariance
+from .structures import Structure
 
 _SCALE, _SHAPE = 0.7, 0.2
 _NORMAL_MEDIAN_SQUARE = 0.455
+_LEAST_RESIDUAL = 1e-7  # of its start, where a structure can take all the variation
 
 
 class Start:
@@ -105,7 +108,9 @@ class Start:
             Coefficients("fixed", fixed, np.full(len(fixed), unit), scaling, link.unitless)
         ]
         is_estimated = family.dispersion_kind != "fixed"
-        bounds, dispersion = self._dispersion(near_y, residuals) if is_estimated else ((0, 0), 1.0)
+        bounds, dispersion = (
+            self._dispersion(near_y, residuals, terms) if is_estimated else ((0, 0), 1.0)
+        )
         scales = [
             self._moment_scales(factor, dispersion, unit)
             if family.is_linear(link)
@@ -114,17 +119,15 @@ class Start:
             for factor in block.factors
         ]
         for index, (term, own) in enumerate(zip(terms, effects, strict=True)):
-            theta = term.covariance.start(scales[term.factor][term.span])
-            segments.append(
-                TermCovariance(
-                    name=f"covariance {index}",
-                    start=theta,
-                    units=np.full(len(theta), unit),
-                    term=term,
-                    scaling=own,
-                    per_variance=per_variance,
-                )
-            )
+            name, sizes = f"covariance {index}", scales[term.factor][term.span]
+            if isinstance(term.covariance, Triangular):
+                theta = term.covariance.start(sizes)
+                units = np.full(len(theta), unit)
+                segments.append(TermCovariance(name, theta, units, term, own, per_variance))
+            else:
+                sites = block.factors[term.factor].sites
+                segments.append(segment := Structure.of(name, term, own, sites, unit, per_variance))
+                segment.start[: term.size] = segment.scales(sizes)
         if DISPERSION in formulas:
             self._check_dispersion_by_row(near_y, dispersion, bounds[0])
             segments.append(self._formula(DISPERSION, formulas, dispersion, bounds))
@@ -184,7 +187,9 @@ class Start:
         excess = np.maximum((sums**2 / sizes).sum(1) - noise, 0.2 * noise)
         return np.minimum(np.sqrt(excess / sizes.sum(1)), unit)
 
-    def _dispersion(self, near_y: Array, residuals: Array) -> tuple[tuple[float, float], float]:
+    def _dispersion(
+        self, near_y: Array, residuals: Array, terms: list[Term]
+    ) -> tuple[tuple[float, float], float]:
         """Its range and its start."""
         block, family = self.block, self.family
         if family.dispersion_kind == "shape":
@@ -221,4 +226,6 @@ class Start:
             floor = max(
                 floor, 1e-9 * float(np.median(near_y**2 / family.variance(near_y, 1.0, block.size)))
             )
+        if can_interpolate and not all(isinstance(t.covariance, Triangular) for t in terms):
+            floor = max(floor, _LEAST_RESIDUAL * start)
         return (floor, np.inf), max(start, 100 * floor)

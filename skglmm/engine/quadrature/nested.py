@@ -37,7 +37,7 @@ def are_nested(factors: Sequence[Factor]) -> bool:
     >>> are_nested([Factor([0, 1, 2], 3, [None]), Factor([0, 0, 1], 2, [None])])
     True
     """
-    if not all(len(factor.columns) == 1 and factor.columns[0] is None for factor in factors):
+    if not all(len(f.columns) == 1 and f.columns[0] is None and not f.sites for f in factors):
         return False
     return all((_holders(a, b)[a.codes] == b.codes).all() for a, b in pairwise(factors))
 

@@ -191,7 +191,7 @@ def _nearby_starts(objective: Objective, x: Array) -> list[Array]:
     regions = [(0.05 * unit, 0.0, True), (2 * found, 0.7, False)]
     if layout.has_dispersion:
         regions.append((0.6 * found, 0.0, True))
-    if any(a != b for _, a, b in layout.components):
+    if layout.structures or any(a != b for _, a, b in layout.components):
         regions.append((2 * found, -0.7, False))
     starts = []
     for scale, correlation, is_within in regions:

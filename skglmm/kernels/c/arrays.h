@@ -16,7 +16,8 @@ typedef struct {
 
 typedef double Kernel(const Array *arrays, const double *numbers);
 Kernel gram, multiply, cross, quadratic, whiten, subtract_pairs, solve_pairs, invert_blocks,
-    multiply_blocks, order_by, link_up, row_terms, laplace, integrate, add_leaves, log_gamma_terms;
+    multiply_blocks, order_by, link_up, row_terms, laplace, integrate, add_leaves, log_gamma_terms, recur,
+    gather_precision;
 
 #define OUT_OF_MEMORY (-1.2345e308)
 

@@ -76,6 +76,8 @@ static Entry entries[] = {
     ENTRY(integrate, "ddddiddDDDDnnn"),
     ENTRY(add_leaves, "diiiiddD"),
     ENTRY(log_gamma_terms, "dD"),
+    ENTRY(recur, "dDn"),
+    ENTRY(gather_precision, "ddD"),
 };
 
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "compiled", .m_size = -1};

@@ -10,6 +10,7 @@ from ...engine import (
 from .target import Target
 
 _PROPOSAL_DF = 6  # even
+_JOINT_STEPS = 2  # in a sweep, where nothing else moves some effects
 
 
 class _TermProposal:
@@ -37,7 +38,9 @@ class Chains:
     def retarget(self, target: Target) -> None:
         self.u += target.modes.u - self._target.modes.u
         self._target = target
-        self._proposals = [_TermProposal(target, i) for i in range(len(target.problem.laws))]
+        terms, sites = enumerate(target.problem.layout.terms), target.block.design.sites
+        # Correlated levels cannot move one by one.
+        self._proposals = {i: _TermProposal(target, i) for i, t in terms if t.factor not in sites}
         self._refresh()
         if (outside := self._rows.sum(-1) < -1e100).any():
             self.u[outside] = target.modes.u
@@ -51,12 +54,13 @@ class Chains:
         """Update every effect once, and return the share of level proposals accepted."""
         mixture = self._target.mixture
         precision = mixture.precision(self.u, self._rng)
-        terms = list(
-            zip(self._proposals, mixture.by_term(self.u), mixture.by_term(precision), strict=True)
-        )
+        effects, precisions = mixture.by_term(self.u), mixture.by_term(precision)
+        terms = [(own, effects[i], precisions[i]) for i, own in self._proposals.items()]
         accepted = [self._update_term(*term) for term in terms]
         self._sweeps += 1
-        if len(terms) > 1 and (adapt or self._sweeps % 2):  # it costs as much as the rest
+        if len(terms) < len(effects):
+            accepted += [self._update_jointly(precision, adapt) for _ in range(_JOINT_STEPS)]
+        elif len(terms) > 1 and (adapt or self._sweeps % 2):  # it costs as much as the rest
             self._update_jointly(precision, adapt)
         if mixture.is_shared:
             for law, term in zip(mixture.laws, terms, strict=True):
@@ -97,7 +101,7 @@ class Chains:
         self._keep(factor.gather(accepted), eta, log_rows)
         return float(accepted.mean())
 
-    def _update_jointly(self, precision: Array, adapt: bool) -> None:
+    def _update_jointly(self, precision: Array, adapt: bool) -> float:
         """An autoregressive step under the Laplace approximation, for terms that trade off."""
         target, design, modes = self._target, self._target.block.design, self._target.modes
         reach, old = design.effect_components.gather(self._reach), self.u - modes.u
@@ -115,6 +119,7 @@ class Chains:
         self._keep(design.row_components.gather(accepted), modes.eta + eta_shift, log_rows)
         if adapt:
             self._reach = np.clip(self._reach * np.exp(accepted.mean(0) - 0.4), 0.01, 1.0)
+        return float(accepted.mean())
 
     def _rescale(self, df: float, proposal: _TermProposal, u: Array, precision: Array) -> None:
         """Stretch a whole term and its shared scale together, which Gibbs steps do slowly."""

@@ -61,6 +61,7 @@ class MCEM(Method):
     name = "mcem"
     laws = ("normal", "student_t")
     supports_dispersion_formula = supports_any_family = True
+    supports_structures = supports_sites = True
 
     def __init__(
         self,

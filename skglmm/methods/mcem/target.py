@@ -187,8 +187,7 @@ class Target:
         value, score = likelihood.derivatives(block, eta, dispersion, 1)
         constant, constant_slope = likelihood.constant(dispersion)
         level_scores = design.transposed_dot(score)
-        sums, effects = design.split(level_scores), design.split(u)
-        in_roots = [own @ other.swapaxes(1, 2) for own, other in zip(sums, effects, strict=True)]
+        in_roots = design.outer(roots, level_scores, u)
         slopes = likelihood.parameter_slopes(block, eta, dispersion, 0)
         force = design.scale(roots, level_scores, transpose=True) - self.mixture.precision(u) * u
         scores = layout.gradient(x, score @ block.x.T, in_roots)

@@ -107,7 +107,7 @@ class Dense:
     """V as a dense block for each of a batch of connected components; as `RankOne` otherwise."""
 
     def __init__(self, block: Block, link: Link, rows: Array, real: Array) -> None:
-        self._link, self._rows, self._real = link, rows, real
+        self._design, self._link, self._rows, self._real = block.design, link, rows, real
         self._codes = [factor.codes[rows] for factor in block.factors]
         self._values = [
             np.stack([real * (1.0 if c is None else c[rows]) for c in factor.columns], -1)
@@ -122,9 +122,11 @@ class Dense:
 
     def shared(self, mean: Array, roots: Sequence[Array]) -> tuple[Numeric, Array]:
         s: Any = 0.0
-        for codes, values, root in zip(self._codes, self._values, roots, strict=True):
-            scaled = values @ root
-            s = s + scaled @ scaled.swapaxes(1, 2) * (codes[:, :, None] == codes[:, None])
+        correlations = self._design.correlations(roots)
+        for f, (codes, values) in enumerate(zip(self._codes, self._values, strict=True)):
+            scaled = values @ roots[f]
+            between = correlations[f].between if f in correlations else np.equal
+            s = s + scaled @ scaled.swapaxes(1, 2) * between(codes[:, :, None], codes[:, None])
         if self._link.name == "log":
             s = np.expm1(s) * mean[:, :, None] * mean[:, None]
         elif self._link.name == "probit":
@@ -213,7 +215,7 @@ def covariance_form(
 
 
 def has_one_effect(block: Block) -> bool:
-    return sum(factor.n_effects for factor in block.factors) == 1
+    return block.design.is_single and block.factors[0].n_effects == 1
 
 
 def _threshold(mean: Array) -> Array:
@@ -236,7 +238,7 @@ def _apply(matrices: Array, values: Array) -> Array:
 
 def is_rank_one(block: Block, link: Link) -> bool:
     columns = [column for factor in block.factors for column in factor.columns]
-    return not columns or (len(columns) == 1 and columns[0] is None and link.name != "probit")
+    return not columns or (has_one_effect(block) and columns[0] is None and link.name != "probit")
 
 
 def dense_batches(block: Block) -> list[tuple[Array, Array]]:

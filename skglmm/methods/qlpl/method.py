@@ -53,6 +53,7 @@ class QLPL(Method):
     needs_likelihood = False
     links = ("log", "probit", "identity")
     supports_reml = True
+    supports_structures = supports_sites = True
 
     def __init__(self, total_derivative: bool = False) -> None:
         self.total_derivative = total_derivative

@@ -1,0 +1,158 @@
+"""The factor of a term such as ar1(t | g), whose levels are a group's distinct times or places."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from .._utils import limits
+from .._utils.base import Array
+from .._utils.cache import cached_property
+from ..covariances import Covariance
+from ..linalg.design import distinct
+from ..linalg.sites import Sites
+from ..tables.table import Table
+from .axes import Axis
+from .groupings import Grouping
+from .matrix import Matrix
+from .variables import Variable
+
+_ONE_GROUP = "all"
+
+
+@dataclass
+class SiteGrouping(Grouping):
+    """Its `keys` and `cells` are those of the groups; without keys, all rows are one group."""
+
+    covariance: Covariance
+    axes: list[Axis]
+    owners: Array  # each level's group
+    coordinates: Array  # (axis, level)
+    is_chain: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        keys: list[Variable],
+        axes: list[Axis],
+        covariance: Covariance,
+        label: str,
+        table: Table,
+        doubts: list[Warning],
+    ) -> tuple["SiteGrouping", Array]:
+        """The factor, and each row's level."""
+        cells, owners = None, np.zeros(table.n_rows, np.intp)
+        if keys:
+            groups, owners = Grouping.fit(keys, table, doubts)
+            cells = groups.cells
+        matrix = replace(Matrix.plan([()], {}, 1), names=[label])
+        empty = cls("", keys, cells, [matrix], covariance, axes, np.empty(0), np.empty(0))
+        empty.name = empty.text
+        return empty.with_sites(owners, empty.read(table))
+
+    def with_sites(self, owners: Array, coordinates: Array) -> tuple["SiteGrouping", Array]:
+        codes, firsts = number_sites(owners, coordinates)
+        self.check_size(owners[firsts])
+        return replace(self, owners=owners[firsts], coordinates=coordinates[:, firsts]), codes
+
+    def check_size(self, owners: Array) -> None:
+        own, count = self.covariance, int(np.bincount(owners).max())
+        most = min(own.max_sites or np.inf, np.inf if own.is_markov else limits.DENSE_EFFECTS)
+        if count > most:
+            raise ValueError(
+                f"The term {self.text} has {count:,} distinct sites in one group, and needs a "
+                f"dense matrix over them; the limit is {most:,}. Round the coordinates, or "
+                "divide the sites into groups."
+            )
+
+    @property
+    def group(self) -> str:
+        return ":".join(key.name for key in self.keys) or _ONE_GROUP
+
+    @property
+    def text(self) -> str:
+        """The term as a formula would have it."""
+        return f"{self.effects[0][:-1]} | {self.group if self.keys else 1})"
+
+    @cached_property
+    def groups(self) -> Grouping:
+        return Grouping(self.group, self.keys, self.cells, [])
+
+    @property
+    def n_levels(self) -> int:
+        return len(self.owners)
+
+    @property
+    def sites(self) -> Sites:
+        return Sites(self.owners, self.coordinates, self.is_chain)
+
+    def read(self, table: Table) -> Array:
+        """The rows' coordinates."""
+        coordinates = np.array([axis.read(table) for axis in self.axes])
+        try:
+            self.covariance.check_coordinates(coordinates)
+        except ValueError as error:
+            raise ValueError(f"In the term {self.text}: {str(error).rstrip('.')}.") from None
+        return coordinates
+
+    def index(self) -> pd.Index:
+        groups = self.groups.index()[self.owners].to_frame() if self.keys else pd.DataFrame()
+        shown = (axis.shown(own) for axis, own in zip(self.axes, self.coordinates, strict=True))
+        levels = [*(own.to_numpy() for _, own in groups.items()), *shown]
+        names = [key.name for key in self.keys] + [axis.name for axis in self.axes]
+        return pd.MultiIndex.from_arrays(levels, names=names)
+
+    def place(self, table: Table, unseen_is_error: bool) -> tuple[Array, Array, Array]:
+        """Each row's group, coordinates and level; a group or a level that is not known is -1."""
+        owners, coordinates = np.zeros(table.n_rows, np.intp), self.read(table)
+        if self.keys:
+            owners = self.groups.locate(table, unseen_is_error)
+        codes, firsts = number_sites(
+            np.append(self.owners, owners) + 1, np.hstack([self.coordinates, coordinates])
+        )
+        levels = firsts[codes[self.n_levels :]]
+        return owners, coordinates, np.where(levels < self.n_levels, levels, -1)
+
+    def locate(self, table: Table, unseen_is_error: bool) -> Array:
+        codes = self.place(table, unseen_is_error)[2]
+        if unseen_is_error and codes.min() < 0:
+            raise ValueError(f"The term {self.text} has sites that were not seen in fit.")
+        return codes
+
+    def extended(self, table: Table, doubts: list[Warning]) -> tuple[Grouping, Array, Array]:
+        grown, owners, formers = self, np.zeros(table.n_rows, np.intp), self.owners
+        if self.keys:
+            groups, owners, moved = self.groups.extended(table, doubts)
+            grown, formers = replace(self, keys=groups.keys, cells=groups.cells), moved[formers]
+        grown, codes = grown.with_sites(
+            np.append(owners, formers), np.hstack([self.read(table), self.coordinates])
+        )
+        return grown, codes[: table.n_rows], codes[table.n_rows :]
+
+    def unseen(self, table: Table) -> tuple[Array, Array]:
+        """Each row's group and coordinates, with no regard to the known ones.
+
+        Rows stand alone if the table lacks a column.
+        """
+        if not all(name in table for axis in self.axes for name in axis.variable.column_names):
+            return np.arange(table.n_rows), np.zeros((len(self.axes), table.n_rows))
+        owners = self.groups.identities(table) if self.keys else np.zeros(table.n_rows, np.intp)
+        return owners, self.read(table)
+
+    def fresh(self, table: Table) -> tuple[Array, Sites | None]:
+        owners, coordinates = self.unseen(table)
+        codes, firsts = number_sites(owners, coordinates)
+        self.check_size(owners[firsts])
+        return codes, Sites(owners[firsts], coordinates[:, firsts], self.is_chain)
+
+
+def number_sites(owners: Array, coordinates: Array) -> tuple[Array, Array]:
+    """Each row's site, numbered by group and then by coordinates; and each site's first row."""
+    codes, count = owners.astype(np.int64), int(owners.max()) + 1
+    for line in coordinates:
+        ranks, values = pd.factorize(line + 0.0, sort=True)
+        keys, codes = distinct(codes * len(values) + ranks, count * len(values))
+        count = len(keys)
+    firsts = np.full(count, len(codes))
+    np.minimum.at(firsts, codes, np.arange(len(codes)))
+    return codes, firsts
