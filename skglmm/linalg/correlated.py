@@ -72,11 +72,11 @@ class CorrelatedFactorization(SchurFactorization):
         correlations = self.design.correlations(roots)
         self._chain = own if isinstance(own := correlations.get(0), Chain) else None
         self._dense = {f: own for f, own in correlations.items() if isinstance(own, Dense)}
-        self._lead: ChainLead | LevelLead | None = None
+        self.lead: ChainLead | LevelLead | None = None
         if slots.split:
             chain = self._chain
-            self._lead = ChainLead(products, roots, chain) if chain else LevelLead(products, roots)
-        self.is_definite = self._lead is None or self._lead.is_definite
+            self.lead = ChainLead(products, roots, chain) if chain else LevelLead(products, roots)
+        self.is_definite = self.lead is None or self.lead.is_definite
         self._whiteners: list[Array] = []
         if self.is_definite and slots.sets:
             blocks = slots.squares(self._sandwich(self._later_curvature(), transpose=True))
@@ -93,25 +93,25 @@ class CorrelatedFactorization(SchurFactorization):
         """G₂₂ - E'K₁E. It leaves E, its panel by slot, and K₁E."""
         slots, roots, products = self._slots, self.roots, self.products
         curvature, near = np.zeros(slots.shape), []
-        for f in range(bool(self._lead), len(roots)):
+        for f in range(bool(self.lead), len(roots)):
             rows, columns = slots.grams[f]
             curvature[slots.ranks[columns], rows] = stacks.sandwich(roots[f].T, products.grams[f])
         for own, blocks, (rows, columns) in zip(
             self.design.crossings, products.pairs, slots.pairs, strict=True
         ):
             blocks = np.einsum("ac,abp,bd->cdp", roots[own.first], blocks, roots[own.second])
-            if own.first or not self._lead:
+            if own.first or not self.lead:
                 curvature[slots.ranks[columns], rows] = blocks
                 curvature[slots.ranks[rows], columns] = blocks
             else:
                 near.append([a.ravel() for a in np.broadcast_arrays(blocks, rows, columns)])
-        if self._lead:
+        if self.lead:
             values, rows, columns = map(np.concatenate, zip(*near, strict=True))
             shape = slots.split, slots.shape[1]
             self._ties = sparse.csr_array((values, (rows + slots.split, columns)), shape)
             self._panel = np.zeros((slots.shape[0], slots.split))
             self._panel[slots.ranks[columns], rows] = values
-            self._felt = self._lead.solve(0.0, self._panel)[1]
+            self._felt = self.lead.solve(0.0, self._panel)[1]
             curvature -= self._felt @ self._ties
         return curvature
 
@@ -134,10 +134,10 @@ class CorrelatedFactorization(SchurFactorization):
 
     def log_det(self) -> float:
         later = sum(np.log(np.einsum("bii->bi", own)).sum() for own in self._whiteners)
-        return float((self._lead.log_det() if self._lead else 0.0) - 2 * later)
+        return float((self.lead.log_det() if self.lead else 0.0) - 2 * later)
 
     def solve(self, flat: Array) -> Array:
-        lead, slots, lines = self._lead, self._slots, flat.reshape(-1, flat.shape[-1])
+        lead, slots, lines = self.lead, self._slots, flat.reshape(-1, flat.shape[-1])
         first, later = lines[:, : slots.split], lines[:, slots.split :]
         if lead and not slots.sets:
             return lead.solve(flat, 0.0)[0]
@@ -162,12 +162,12 @@ class CorrelatedFactorization(SchurFactorization):
     @cached_property
     def _shared(self) -> tuple[Array, Array]:
         """E K₂₂, and K₁ times that, which is -K₁₂."""
-        assert self._lead
-        return (pushed := self._later @ self._ties.T), self._lead.solve(0.0, pushed)[1]
+        assert self.lead
+        return (pushed := self._later @ self._ties.T), self.lead.solve(0.0, pushed)[1]
 
     @cached_property
     def _selected(self) -> tuple[list[Array], list[Array]]:
-        slots, lead = self._slots, self._lead
+        slots, lead = self._slots, self.lead
         blocks = [self._later[slots.ranks[b], a] for a, b in slots.grams[bool(lead) :]]
         if lead:
             blocks.insert(0, lead.blocks)
@@ -200,7 +200,7 @@ class CorrelatedFactorization(SchurFactorization):
 
     def _chain_traces(self, chain: Chain) -> Array:
         """K₁ changes by (I - K₁G) Ṙ (I - GK₁), which S feels too."""
-        assert isinstance(lead := self._lead, ChainLead)
+        assert isinstance(lead := self.lead, ChainLead)
         if not self._slots.sets:
             return lead.traces()
         pushed, shared = self._shared
@@ -212,7 +212,7 @@ class CorrelatedFactorization(SchurFactorization):
         """That of each row of `loadings` times c. Of the lead, it has one level or neighbours."""
         split = self._slots.split
         first, later, variances = loadings[:, :split], loadings[:, split:], 0.0
-        if self._lead:
+        if self.lead:
             variances = ((first @ self._expanded[0]) * first).sum(1)
         if not self._slots.sets:
             return np.asarray(variances)
@@ -224,27 +224,19 @@ class CorrelatedFactorization(SchurFactorization):
     @cached_property
     def _expanded(self) -> tuple[sparse.csr_array | None, sparse.csr_array, sparse.csr_array]:
         """Near entries of K₁; K₁E; and K₂₂, dense if it is nearly full."""
-        slots, near = self._slots, self._lead.near_covariance() if self._lead else None
-        felt = self._felt if self._lead and slots.sets else np.empty((0, slots.split))
+        slots, near = self._slots, self.lead.near_covariance() if self.lead else None
+        felt = self._felt if self.lead and slots.sets else np.empty((0, slots.split))
         inverse = slots.expanded(self._later, slots.labels[slots.split :])
         is_full = 4 * inverse.nnz > np.prod(inverse.shape)
         felt = slots.expanded(felt, slots.labels[: slots.split])
         return near, felt, inverse.toarray() if is_full else inverse
 
-    def cubes(self, skews: Array) -> tuple[float, Array]:
-        """Σ skewᵢ skewⱼ Cᵢⱼ³ for the rows' covariance through the lead, and each dense factor.
-
-        The second result is the share of each Cᵢᵢ³ that the sum holds.
-        """
-        factors, total, counted = self.design.factors, 0.0, np.zeros(len(skews))
-        if self._lead:
-            total, own = self._lead.cubes(self.roots[0].T @ factors[0].values(), skews)
-            counted += own**3
-        for f, correlation in self._dense.items():
-            sums, scale = factors[f].sum(skews), self.roots[f][0, 0] ** 2
-            for index in correlation.sites.sets:
-                places = index + self._span(f).start
-                block = scale * self._later[self._slots.ranks[places][..., None], places[:, None]]
-                total += np.einsum("ba,bac,bc->", sums[index], block**3, sums[index])
-            counted += factors[f].gather(scale * self.inverse_blocks()[f][0, 0]) ** 3
-        return float(total), counted
+    def later_loadings(self) -> Array:
+        """F by (slot, row): in a component, the later effects add F'F to the rows' covariance."""
+        slots, design = self._slots, self.design
+        if not slots.sets:
+            return np.empty((0, design.n_rows))
+        later = self._correlate(slots.matrix(self._whiteners))
+        first = -self.lead.solve(0.0, later @ self._ties.T)[1] if self.lead else later[:, :0]
+        effects = zip(self.roots, design.split(np.hstack([first, later])), strict=True)
+        return design.dot(design.join([root @ own for root, own in effects]))

@@ -203,7 +203,7 @@ class RandomDesign:
 
     def join(self, parts: Sequence[Array], batch: tuple[int, ...] = ()) -> Array:
         flat = [part.reshape(*part.shape[:-2], part.shape[-2] * part.shape[-1]) for part in parts]
-        return flat[0] if len(flat) == 1 else np.concatenate([np.empty((*batch, 0)), *flat], -1)
+        return flat[0] if len(flat) == 1 else np.concatenate(flat or [np.empty((*batch, 0))], -1)
 
     def correlations(self, roots: Sequence[Array]) -> dict[int, Correlation]:
         """Those of the factors that have sites."""

@@ -22,6 +22,7 @@ class LevelLead:
 
     def __init__(self, products: Products, roots: Sequence[Array]) -> None:
         self._factor = LevelFactorization(products, roots, 1.0)
+        self._levels = products.design.factors[0]
         self.is_definite, self.log_det = self._factor.is_definite, self._factor.log_det
         (self.blocks,) = self._factor.inverse_blocks()
 
@@ -35,12 +36,17 @@ class LevelLead:
         rows, columns = (own.ravel() for own in np.broadcast_arrays(places[:, None], places))
         return sparse.csr_array((self.blocks.ravel(), (rows, columns)))
 
-    def cubes(self, loadings: Array, skews: Array) -> tuple[float, Array]:
-        """Σ skewᵢ skewⱼ Cᵢⱼ³ over pairs of rows, and Cᵢᵢ, for Cᵢⱼ = loadingsᵢ' K loadingsⱼ."""
-        factor = self._factor.design.factors[0]
-        white = stacks.apply(factor.gather(self._factor.whitener), loadings)
-        tensors = (factor.sum(skews * line * white[:, None] * white) for line in white)
-        return sum(float((own**2).sum()) for own in tensors), (white**2).sum(0)
+    def loadings(self, values: Array) -> tuple[Array, Array]:
+        """For rows with these values of c: vectors a, and the variances that K gives them.
+
+        Two rows have the covariance a'a times the tie between their levels, which here is 1 or 0.
+        """
+        white = stacks.apply(self._levels.gather(self._factor.whitener), values)
+        return white, (white**2).sum(0)
+
+    def pair_sum(self, lines: Array, power: int) -> float:
+        """Σ lineᵢ lineⱼ tieᵢⱼ^power, over the lines and all pairs of rows."""
+        return float((self._levels.sum(lines) ** 2).sum())
 
 
 class ChainLead:
@@ -84,11 +90,13 @@ class ChainLead:
         places = np.r_[levels, below, above], np.r_[levels, above, below]
         return sparse.csr_array((np.r_[self._variances, ties, ties], places))
 
-    def cubes(self, loadings: Array, skews: Array) -> tuple[float, Array]:
-        sums = self._levels.sum(skews * loadings[0] ** 3)[self._order]
-        own = sums * self._variances**3
-        total = sums @ (2 * recur(self._carry**3, own) - own)
-        return float(total), loadings[0] ** 2 * self._levels.gather(self.blocks[0, 0])
+    def loadings(self, values: Array) -> tuple[Array, Array]:
+        return values, values[0] ** 2 * self._levels.gather(self.blocks[0, 0])
+
+    def pair_sum(self, lines: Array, power: int) -> float:
+        sums = self._levels.sum(lines)[..., self._order]
+        own = sums * self._variances**power
+        return float(np.vdot(sums, 2 * recur(self._carry**power, own) - own))
 
     def traces(self) -> Array:
         """Half the slopes of `log_det` in the correlation's parameters."""

@@ -42,7 +42,7 @@ class Forecast:
 
     def _chunks(self) -> Iterator[slice]:
         sites = self._sites
-        height = _CHUNK_CELLS // (2 if sites.is_chain else sites.sets[-1].shape[1])
+        height = _CHUNK_CELLS // (2 if sites.is_chain else sites.sets[-1].shape[1]) + 1
         return (slice(top, top + height) for top in range(0, len(self.codes), height))
 
     def weights(

@@ -1,8 +1,9 @@
-"""Conformance checks for authors of methods, families and links."""
+"""Conformance checks for authors of methods, families, links and covariance structures."""
 
 from .cases import make_problem
+from .covariances import check_covariance
 from .families import check_family
 from .links import check_link
 from .methods import check_method
 
-__all__ = ["check_family", "check_link", "check_method", "make_problem"]
+__all__ = ["check_covariance", "check_family", "check_link", "check_method", "make_problem"]

@@ -62,6 +62,7 @@ def check_method(method: str | Method, family: str | Family = "poisson") -> None
     if trial.method.supports_alpha:
         trial.check_alpha()
     trial.check_further_parameters()
+    trial.check_covariances()
     trial.check_objective()
 
 
@@ -282,6 +283,20 @@ class _Trial:
             require(
                 gaps < 1.5 * other["std_error"], f"{claim}; its {table} are too far from la1's."
             )
+
+    def check_covariances(self) -> None:
+        if self.method.links is not None and Identity.name not in self.method.links:
+            return
+        rng, rows = np.random.default_rng(7), np.arange(480)
+        data = pd.DataFrame({"g": rows // 8, "t": rows % 2, "x": rng.normal(size=480)})
+        effects = rng.multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], 60)
+        data["y"] = data["x"] + effects[data["g"], data["t"]] + rng.normal(size=480)
+        terms = {"supports_structures": "cs(0 + C(t) | g)", "supports_sites": "ar1(t | g)"}
+        for flag, term in terms.items():
+            if getattr(self.method, flag):
+                case = self.case._replace(formula=f"y ~ x + {term}", data=data)
+                claim = f"It must fit {term}, or set {flag} = False"
+                self._beside(case, claim, "la1", None, family="gaussian", link="identity")
 
     def check_objective(self) -> None:
         problem = make_problem(self.family)

@@ -17,6 +17,7 @@ from ...kernels.blocks import cross, whiten
 from ...linalg import stacks
 from ...linalg.correlated import CorrelatedFactorization
 from ...linalg.design import Factor
+from .cubes import cube_sum
 from .modes import Modes
 
 
@@ -42,10 +43,8 @@ def local_correction(modes: Modes) -> float:
 
 
 def _correlated_correction(modes: Modes, factor: CorrelatedFactorization) -> float:
-    """Exact for one term. Between rows, the cubes leave out what two terms add together."""
     l3, l4, c = modes.rows[3], modes.rows[4], modes.leverage.rows
-    skew, (cubes, counted) = modes.collect(l3 * c), factor.cubes(l3)
-    cubes += float(l3**2 @ (c**3 - counted))
+    skew, cubes = modes.collect(l3 * c), cube_sum(factor, l3)
     return float(l4 @ c**2 + skew @ factor.solve(skew)) / 8 + cubes / 12
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._utils.base import Array
-from ...covariances import Covariance
+from ...covariances import Covariance, Parameter
 from ...linalg.sites import Dense, Sites
 from .design import Term
 from .family_segments import FurtherParameter
@@ -15,7 +15,15 @@ from .scaling import EffectScaling
 from .segments import TermCovariance
 
 _STEP = 1e-5
-_MARGIN = 1e-9  # of a bounded range
+_MARGIN = 1e-9
+
+
+def _mapped(parameter: Parameter) -> FurtherParameter:
+    """It can rest on its simplest end, and stops just short of any other."""
+    segment = FurtherParameter.of(parameter, _MARGIN)
+    if np.isinf(segment.width) and parameter.simplest is None:
+        segment.origin += _MARGIN * (parameter.start - segment.origin)
+    return segment
 
 
 @dataclass(eq=False)
@@ -35,9 +43,7 @@ class Structure(TermCovariance):
     ) -> "Structure":
         """`share` is the law's `per_variance`. The scales start at `unit`."""
         coordinates = sites.largest_group if sites else np.arange(term.size, dtype=float)[None]
-        declared = [
-            FurtherParameter.of(p, _MARGIN) for p in term.covariance.parameters(coordinates)
-        ]
+        declared = [*map(_mapped, term.covariance.parameters(coordinates))]
         start = np.concatenate([np.full(term.size, unit), *(own.start for own in declared)])
         kind = SiteStructure if sites else ColumnStructure
         units = np.where(start, np.abs(start), 1.0)
