@@ -4,18 +4,21 @@
     python convergence.py --models 300 --method pql
     python convergence.py --models 700 --conflicts
     python convergence.py --models 1200 --further   # zeros, dispersion formulas, t, ordinal, …
+    python convergence.py --models 600 --series     # ar1, ou, cs and toep
     python convergence.py --seeds 17 42 --peer      # look at single models
 
 Models vary in family, link, structure, 3 to 500 groups, 1 to 50 rows a group, variances from
 0 to 25, rare events and badly scaled covariates. With --conflicts, the covariate differs greatly
 by group and acts differently within groups, which often gives two maxima; each fit is then
-compared with the best of twelve searches from random starts.
+compared with the best of twelve searches from random starts. So it is with --series.
 """
 
 import argparse
+import re
 import signal
 import time
 import warnings
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -166,8 +169,48 @@ def make_conflict(seed: int) -> Case:
     return Case(f"y ~ x{trials} + {terms}", family, link, data, spread**2)
 
 
+def make_series(seed: int) -> Case:
+    rng = np.random.default_rng([seed, 2])
+    structure = rng.choice(
+        ["ar1(t | g)", "ou(s | g)", "cs(0 + C(t) | g)", "toep(0 + C(t) | g)"],
+        p=[0.4, 0.3, 0.15, 0.15],
+    )
+    is_serial = "0 +" not in structure
+    length = rng.choice([4, 8, 25, 100] if is_serial else [3, 4, 6])
+    n_groups = min(rng.choice([1, 5, 20, 80] if length > 8 else [10, 30, 100]), 2000 // length)
+    times = np.sort(rng.uniform(0, length, length)) if "ou" in structure else np.arange(length)
+    rho = rng.choice([0, 0.3, 0.7, 0.9, 0.99, 1] + [-0.6] * ("ou" not in structure))
+    variance = float(rng.choice([0, 0.1, 0.5, 0.5, 2, 2]))
+    effects = rng.multivariate_normal(
+        np.zeros(length), variance * rho ** np.abs(times[:, None] - times), n_groups
+    )
+    has_intercept = bool(n_groups > 1 and is_serial and rng.random() < 0.3)
+    effects += rng.normal(size=(n_groups, 1)) * has_intercept * rng.choice([0, 0.7])
+    cells = np.flatnonzero(rng.random(effects.size) < rng.choice([0.6, 1])).repeat(
+        rng.choice([1, 1, 3])
+    )
+    (g, t), x = np.divmod(cells, length), rng.normal(size=len(cells))
+    eta = 0.5 * x + effects.ravel()[cells]
+    noise = rng.choice(
+        [0.1, 0.5, 1] + [0] * bool(variance and rho < 1 and len(set(cells)) == len(t))
+    )
+    family, link, y = [
+        *[("gaussian", "identity", rng.normal(eta, noise))] * 3,
+        ("poisson", "log", rng.poisson(np.exp(1 + eta))),
+        ("negative_binomial", "log", rng.poisson(rng.gamma(4, np.exp(1 + eta) / 4))),
+        ("binomial", "logit", rng.binomial(1, LINKS["logit"].inverse(eta))),
+        ("gamma", "log", rng.gamma(5, np.exp(eta) / 5)),
+    ][rng.integers(7)]
+    data = pd.DataFrame(
+        {"g": g, "t": t, "s": times[t] * rng.choice([1e-3, 1, 1e4]), "x": x, "y": y}
+    )
+    return Case(f"y ~ x + {structure}{' + (1 | g)' * has_intercept}", family, link, data, variance)
+
+
 class RandomStarts(methods.Method):
     """The best of plain searches from twelve random starts."""
+
+    supports_structures = supports_sites = True
 
     def fit(self, problem: Problem) -> Fit:
         optima, layout = [maximize(Laplace(problem))], problem.layout
@@ -176,6 +219,9 @@ class RandomStarts(methods.Method):
             start = np.where(
                 layout.is_covariance, problem.rng.normal(0, size, layout.size), problem.start
             )
+            if layout.structures:
+                start = np.where(layout.is_fixed, 1, problem.rng.lognormal(0, 0.8, layout.size))
+                start *= problem.start
             optima.append(maximize(Laplace(problem), start))
         return Fit.from_optimum(problem, max(optima, key=lambda o: (o.converged, o.point.value)))
 
@@ -215,11 +261,12 @@ def estimator_for(case: Case, method: str, seed: int) -> Any:
 
 
 def run(seed: int, args: argparse.Namespace) -> dict[str, Any]:
-    with_peer, timeout, conflicts = args.peer, args.timeout, args.conflicts
-    case = make_conflict(seed) if conflicts else make_case(seed, args.method, args.further)
+    with_peer, timeout, is_searched = args.peer, args.timeout, args.conflicts or args.series
+    make = make_series if args.series else make_conflict
+    case = make(seed) if is_searched else make_case(seed, args.method, args.further)
     row = {"seed": seed, "family": case.family, "link": case.link, "variance": case.variance}
     row |= {
-        "terms": case.formula[case.formula.index("+ (") + 2 :],
+        "terms": re.sub(r"y ~ x( \+ (z|trials\(n\)))* \+ ", "", case.formula),
         "rows": len(case.data),
         "groups": case.data["g"].nunique(),
     }
@@ -244,8 +291,13 @@ def run(seed: int, args: argparse.Namespace) -> dict[str, Any]:
             row["error"] = f"{type(error).__name__}: {error}"[:70]
         signal.alarm(0)
         row["seconds"] = round(time.perf_counter() - start, 2)
-        rival = searched_log_likelihood if conflicts else peer_log_likelihood
-        row["peer"] = rival(case) if with_peer or conflicts else np.nan
+        rival = searched_log_likelihood if is_searched else peer_log_likelihood
+        is_wanted = with_peer or (is_searched and args.method == "la1")
+        row["peer"] = np.nan
+        with suppress(TimeoutError):
+            signal.alarm(timeout)
+            row["peer"] = rival(case) if is_wanted else np.nan
+            signal.alarm(0)
     return row
 
 
@@ -257,6 +309,7 @@ def main() -> None:
     parser.add_argument("--method", default="la1")
     parser.add_argument("--peer", action="store_true")
     parser.add_argument("--conflicts", action="store_true")
+    parser.add_argument("--series", action="store_true")
     parser.add_argument("--further", action="store_true")
     parser.add_argument("--timeout", type=int, default=0, help="seconds for each model")
     args = parser.parse_args()
@@ -276,8 +329,8 @@ def main() -> None:
     )
     if args.timeout:
         print(f"{(table['warnings'] == 'timeout').sum()} took more than {args.timeout} s")
-    if args.peer or args.conflicts:
-        rival = "The search" if args.conflicts else "glmm"
+    if args.peer or args.conflicts or args.series:
+        rival = "The search" if args.conflicts or args.series else "glmm"
         above = (table["loglik"] > table["peer"] + SLACK).sum()
         print(
             f"{rival} fitted {table['peer'].notna().sum()}; skglmm is more than {SLACK} above it "

@@ -17,6 +17,7 @@ from ...engine import (
     RowLikelihood,
     parallel_map,
 )
+from .transport import Reshape, Stretch
 
 if TYPE_CHECKING:
     from ...linalg.factorization import LevelFactorization
@@ -75,6 +76,7 @@ class Target:
         self.problem, self.block, self.x = problem, problem.whole, x
         self.mixture, self.likelihood = Mixture(problem), RowLikelihood(problem).at(x)
         self.modes: Modes = self._find_modes(near.modes if near else None)
+        self._neighbours: dict[tuple[float, ...], Target] = {}
 
     def _find_modes(self, modes: Modes | None) -> Modes:
         precision = self.mixture.precision(modes.u) if modes else np.ones(self.block.design.size)
@@ -114,21 +116,25 @@ class Target:
         )
 
     @cached_property
-    def transport(self) -> tuple[Array, Array]:
-        """The slopes, in each parameter, of the modes and of their log standard deviations."""
+    def transport(self) -> Stretch | Reshape:
+        """From the slopes, in each parameter, of the Laplace approximation."""
         layout, design = self.problem.layout, self.block.design
+        steps = np.diag(layout.sizes(self.x) * (1e-5 if design.sites else 1e-4))
+        near = Point(self.x, 0, self.x, [self.modes])
+        moved = (
+            (index, (step[index], self._laplace.modes(self.x + step, near)[0]))
+            for index, step in enumerate(steps[layout.n_fixed :], layout.n_fixed)
+        )
+        if design.sites:
+            return Reshape(self.modes, dict(moved))
 
         def log_spread(modes: Modes) -> Array:
             return np.log(design.join([np.einsum("aaq->aq", c) for c in modes.covariances()])) / 2
 
-        stretch, near = np.zeros((layout.size, design.size)), Point(self.x, 0, self.x, [self.modes])
-        for index in range(layout.n_fixed, layout.size):
-            moved = self.x.copy()
-            moved[index] += (step := 1e-4 * self.problem.layout.sizes(self.x)[index])
-            stretch[index] = (
-                log_spread(self._laplace.modes(moved, near)[0]) - log_spread(self.modes)
-            ) / step
-        return self.modes.sensitivity(), stretch
+        logs = np.zeros((layout.size, design.size))
+        for index, (step, modes) in moved:
+            logs[index] = (log_spread(modes) - log_spread(self.modes)) / step
+        return Stretch(self.modes.sensitivity(), logs)
 
     def fit_transport(self, u: Array) -> None:
         """Replace `transport` by what leaves the least noise in the scores of these draws.
@@ -136,6 +142,8 @@ class Target:
         By Stein's identity that is Laplace's formula, with posterior means for values at the mode.
         Any transport gives the right expectation.
         """
+        if self.block.design.sites:  # no map of single effects does better there
+            return
         design, roots, steps = self.block.design, self.modes.setting.roots, self.difference_steps
         eta, force = self._force(self.x, u)
         weights = -self.likelihood.derivatives(self.block, eta, self.modes.setting.dispersion, 2)[2]
@@ -156,15 +164,23 @@ class Target:
         shift = self.block.solver.factor(roots, weights.mean(0), precision.mean(0)).solve(level)
         stretch = tilt / ((curvature * deviation**2).mean(0) + 1)
         if np.isfinite(shift.sum() + stretch.sum()):
-            self.transport = shift + stretch * (self.modes.u - centre), stretch
+            self.transport = Stretch(shift + stretch * (self.modes.u - centre), stretch)
 
     @property
     def difference_steps(self) -> Array:
-        return 1e-5 * self.problem.layout.sizes(self.x)
+        return (1e-3 if self.block.design.sites else 1e-5) * self.problem.layout.sizes(self.x)
+
+    def _beside(self, change: tuple[float, ...]) -> "Target":
+        if change not in self._neighbours:
+            self._neighbours[change] = Target(self.problem, self.x + change, self)
+        return self._neighbours[change]
+
+    def _roots(self, x: Array) -> list[Array]:
+        return self.modes.setting.roots if x is self.x else self.problem.layout.roots(x)
 
     def _predictor(self, x: Array, u: Array) -> Array:
         design, layout = self.block.design, self.problem.layout
-        eta = design.dot(design.scale(layout.roots(x), u))
+        eta = design.dot(design.scale(self._roots(x), u))
         eta += self.block.fixed_predictor(layout.fixed(x))
         return eta
 
@@ -177,11 +193,13 @@ class Target:
     def scores(self, u: Array, change: Array | None = None) -> tuple[Array, Array]:
         """Each draw's complete-data log-likelihood and score, at x or at x + change."""
         block, design, layout = self.block, self.block.design, self.problem.layout
-        (shift, stretch), x, deviation = self.transport, self.x, u - self.modes.u
+        transport, x, deviation = self.transport, self.x, u - self.modes.u
         if change is not None:
-            x, deviation = x + change, deviation * np.exp(change @ stretch)
-            u = self.modes.u + change @ shift + deviation
-        roots, dispersion = layout.roots(x), layout.dispersion(x)
+            x, deviation = x + change, transport.carry(deviation, change)
+            u = self.modes.u + change @ transport.shift + deviation
+            if design.sites:  # the transport that belongs there leaves far less noise
+                return self._beside(tuple(change)).scores(u)
+        roots, dispersion = self._roots(x), layout.dispersion(x)
         eta = self._predictor(x, u)
         likelihood = self.likelihood if change is None else self.likelihood.at(x)
         value, score = likelihood.derivatives(block, eta, dispersion, 1)
@@ -193,5 +211,6 @@ class Target:
         scores = layout.gradient(x, score @ block.x.T, in_roots)
         scores += layout.family_gradient(x, block, {name: own for name, (own,) in slopes.items()})
         scores += layout.gradient(x, family={"dispersion": constant_slope})
-        scores += force @ shift.T + (force * deviation + 1) @ stretch.T - self.problem.penalty(x)[1]
+        scores += force @ transport.shift.T + transport.scores(force, deviation)
+        scores -= self.problem.penalty(x)[1]
         return value.sum(-1) + constant + self.mixture.log_density(u).sum(-1), scores
