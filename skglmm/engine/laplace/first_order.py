@@ -31,6 +31,7 @@ from .quasi import default_likelihood
 _FEW_COEFFICIENTS = 3  # for which differences cost less than a closed form and its check
 _PILOT_ROWS = 6000
 _MOST_KEPT_ROWS = 500_000
+_SMALL_RESIDUAL = 3e-4  # of its start
 _POLE = 20.0  # an effect's conditional variance, over its prior one
 _WIDEST_POSTERIOR = 2.5  # the mean conditional variance of a row's linear predictor
 
@@ -175,6 +176,14 @@ class Laplace(Objective):
             errors < 0.5 * problem.layout.units,
         )
         return (point.x, stride * curvature) if is_sure.all() else None
+
+    def difference_steps(self, x: Array, guess: Array) -> Array:
+        """Longer where a structure leaves next to no residual, which costs the gradient digits."""
+        layout, steps = self.problem.layout, super().difference_steps(x, guess)
+        if not (layout.structures and self.problem.family.dispersion_kind == "scale"):
+            return steps
+        share = layout.dispersion(x) / layout.dispersion(layout.start)
+        return steps * np.clip(np.sqrt(_SMALL_RESIDUAL / share), 1, 50)
 
     def differences_in_threads(self) -> bool:
         """One large block leaves threads idle, so they take a parameter each."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._utils.base import Array
+from ..posing.layout import Layout
 from ..posing.problem import Problem
 from .objective import Objective, Optimum, Point
 from .optimize import maximize
@@ -15,6 +16,7 @@ from .rotation import maximize_rotating
 from .steps import AT_POLE, positive_inverse
 
 _FEW_ROWS, _FEW_ROWS_PER_LEVEL, _FEW_ROWS_PER_EFFECT = 100, 3, 2
+_MANY_ROWS, _MANY_OPERATIONS = 30_000, 1e9
 _WELL_DETERMINED = 4.0  # a scale of this many standard errors
 _CLEAR_GAIN = 2e-3
 _ROUGH_GAIN = 0.05
@@ -157,6 +159,29 @@ def _other_starts(objective: Objective, first: Optimum) -> Iterator[_Start]:
     yield from _conflict_starts(problem, first.point.x)
     if _is_in_doubt(objective, first):
         yield from map(_Start, _nearby_starts(objective, first.point.x))
+        yield from map(_Start, _other_correlations(layout, first.point.x))
+    if _rivals_dispersion(problem):
+        start = layout.lifted(first.point.x)
+        for segment, span in layout.family_segments:
+            start[span] = segment.extremes(start[span])[1]
+        yield _Start(start)
+
+
+def _other_correlations(layout: Layout, x: Array) -> Iterator[Array]:
+    """A weak series can be read as a slow drift or as quick changes."""
+    for segment, span in layout.site_structures.values():
+        for share in (0.2, 2.5):
+            start = layout.lifted(x)
+            start[span] = np.append(start[span.start], segment.start[1:] * share)
+            yield start
+
+
+def _rivals_dispersion(problem: Problem) -> bool:
+    """Whether sites with about a row each may explain the rows' spread as well as the family."""
+    sites = sum(len(own.owners) for own in problem.whole.design.sites.values())
+    is_curved = problem.layout.has_dispersion and not problem.family.is_linear(problem.link)
+    is_sparse = problem.total_weight < _FEW_ROWS_PER_EFFECT * sites
+    return is_curved and is_sparse and problem.blocks[0].solver.cost < _MANY_OPERATIONS
 
 
 def _conflict_starts(problem: Problem, x: Array) -> Iterator[_Start]:
@@ -170,17 +195,25 @@ def _conflict_starts(problem: Problem, x: Array) -> Iterator[_Start]:
 
 
 def _is_in_doubt(objective: Objective, optimum: Optimum) -> bool:
-    """With few rows, or barely more than effects, a loose variance often has several maxima."""
+    """With few rows, or barely more than effects, a loose variance often has several maxima.
+
+    So has a loose correlation on any number of rows, for as long as a look is affordable.
+    """
     problem, x = objective.problem, optimum.point.x
     design = problem.whole.design
     levels = sum(factor.n_levels for factor in design.factors)
     few = max(_FEW_ROWS, _FEW_ROWS_PER_LEVEL * levels, _FEW_ROWS_PER_EFFECT * design.size)
-    if problem.total_weight >= few:
+    if not (_is_affordable(problem) if design.sites else problem.total_weight < few):
         return False
     covariance = positive_inverse(optimum.curvature, objective.free & problem.layout.interior(x))
     return bool(
         (x**2 <= _WELL_DETERMINED**2 * covariance.diagonal())[problem.layout.is_scale].any()
     )
+
+
+def _is_affordable(problem: Problem) -> bool:
+    whole = problem.whole
+    return len(whole.y) < _MANY_ROWS and whole.solver.cost < _MANY_OPERATIONS
 
 
 def _nearby_starts(objective: Objective, x: Array) -> list[Array]:
