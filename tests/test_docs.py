@@ -112,7 +112,12 @@ def test_the_tutorial_yields_a_working_plugin(tmp_path):
 
 def test_the_contract_names_every_public_member():
     page = (ROOT / "docs" / "contract.md").read_text(encoding="utf-8")
-    kinds = skglmm.families.Family, skglmm.links.Link, skglmm.methods.Method
+    kinds = (
+        skglmm.families.Family,
+        skglmm.links.Link,
+        skglmm.methods.Method,
+        skglmm.covariances.Covariance,
+    )
     members = {name for kind in kinds for name in vars(kind) if not name.startswith("_")}
     for name in (members | set(skglmm.engine.__all__)) - {"defines", "has_likelihood"}:
         assert name.endswith("_request") or re.search(rf"`{name}[`(]", page), name

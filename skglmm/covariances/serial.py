@@ -6,6 +6,8 @@ from .._utils.base import Array
 from .._utils.parameter import Parameter
 from .base import Covariance
 
+_WIDEST_GAP = 1e5  # beyond it, rho is too near 1 to keep its digits
+
 
 def _usual_gap(coordinates: Array) -> float:
     return float(np.median(np.diff(coordinates[0]))) if coordinates.shape[1] > 1 else 1.0
@@ -24,7 +26,12 @@ class AR1(Covariance):
     n_coordinates, is_markov = 1, True
 
     def parameters(self, coordinates: Array) -> list[Parameter]:
-        start = 0.5 ** (1 / _usual_gap(coordinates))
+        if (gap := _usual_gap(coordinates)) > _WIDEST_GAP:
+            raise ValueError(
+                f"Under ar1(), rho is the correlation at a distance of 1, but these times are "
+                f"about {gap:.3g} apart. Give them as dates or in a larger unit, or use ou()."
+            )
+        start = 0.5 ** (1 / gap)
         return [Parameter("rho", lowest=-1.0, highest=1.0, start=start, simplest=1.0)]
 
     def correlation(self, a: Array, b: Array, *values: float) -> Array:

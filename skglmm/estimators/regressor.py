@@ -20,7 +20,7 @@ class GLMMRegressor(MeanOutputs, BaseGLMM):
     ----------
     formula : str, optional
         lme4's syntax, such as ``"x + offset(log(t)) + (1 + x | g)"``. None takes every column
-        as a fixed effect.
+        as a fixed effect. Terms such as ``ar1(t | g)`` call `skglmm.available_covariances`.
     family : str or Family, default="gaussian"
         One of `skglmm.available_families`.
     link : str or Link, optional

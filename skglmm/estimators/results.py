@@ -58,7 +58,7 @@ class ResultsMixin:
 
     @property
     def variance_components_(self) -> pd.DataFrame:
-        """A row for each variance and covariance of the random effects."""
+        """A row for each variance and covariance of the effects, and each structure's parameter."""
         return self._fitted.variance_components()
 
     @property

@@ -27,7 +27,8 @@ def is_structure(node: Node, known: Structures) -> bool:
     name, inner = function_of(node), node.children[0].unwrapped()
     if not inner.is_chain_of("|", "||"):
         return name in known and name not in FUNCTIONS
-    return name in known or name in _ELSEWHERE or name not in FUNCTIONS
+    is_glmmtmbs = name in _ELSEWHERE and Node("number", "0") in inner.children[0].children
+    return name in known or name not in FUNCTIONS or is_glmmtmbs
 
 
 def read_structure(call: Node, known: Structures) -> tuple[Covariance, Node]:

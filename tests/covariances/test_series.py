@@ -61,6 +61,16 @@ def test_dates_in_polars_and_instants_in_days():
     assert rho == pytest.approx(BASE.variance_components_["estimate"][1], rel=1e-4)
 
 
+def test_a_small_unit_of_time_and_a_single_effect():
+    model = GLMMRegressor("y ~ x + ar1(I(1.7e9 + 86400 * t) | g)").fit(DATA)
+    assert model.log_likelihood_ == pytest.approx(BASE.log_likelihood_, abs=1e-7)
+    values = [
+        GLMMRegressor(f"y ~ x + {name}(1 | g)").fit(DATA).log_likelihood_
+        for name in ("", "cs", "toep")
+    ]
+    assert np.ptp(values) < 1e-7
+
+
 def test_glmmtmbs_forms():
     data = DATA.assign(step=DATA["t"].rank(method="dense") * 2.5)
     ranks = GLMMRegressor("y ~ x + ar1(I(step / 2.5) | g)").fit(data)
@@ -81,6 +91,8 @@ def test_glmmtmbs_forms():
     "term, options, message",
     [
         ("ar1(s | g)", {}, r"ar1\(s \| g\): its times must be whole.*use ou\(\)"),
+        ("ar1(I(t * 1e9) | g)", {}, "larger unit"),
+        ("exp(t + 0 | g)", {}, "skglmm-spatial has matern"),
         ("ar1(label | g)", {}, "holds text such as"),
         ("ou(gap | g)", {}, "is missing"),
         ("ar1(t + s | g)", {}, "one variable"),

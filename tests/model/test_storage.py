@@ -9,6 +9,7 @@ import joblib
 import numpy as np
 import pytest
 from helpers import METHODS, frame, quiet_fit, simulate
+from sklearn.base import clone
 
 from skglmm import GLMMRegressor
 from skglmm.inference import confint, marginal_means
@@ -106,7 +107,17 @@ def test_every_format_still_opens(path):
 
 @pytest.mark.parametrize(
     "name",
-    ["boosted-counts", "boosted-classes", "encoder", "updated", "zeros", "tweedie", "ordinal"],
+    [
+        "boosted-counts",
+        "boosted-classes",
+        "encoder",
+        "updated",
+        "zeros",
+        "tweedie",
+        "ordinal",
+        "serial",
+        "toeplitz",
+    ],
 )
 def test_the_other_estimators_still_open(name):
     path = STORED / "format-2" / "others" / f"{name}.pickle"
@@ -116,6 +127,17 @@ def test_the_other_estimators_still_open(name):
     )
     rows = frame(wanted["data"])[wanted["columns"]][::50]
     np.testing.assert_allclose(getattr(model, wanted["method"])(rows), wanted["values"], rtol=1e-9)
+
+
+def test_a_serial_model_still_forecasts():
+    model = pickle.loads((STORED / "format-2" / "others" / "serial.pickle").read_bytes())
+    data = frame("ovary")
+    fresh = clone(model).fit(data)
+    results = [
+        own.update_groups(data[:5].assign(time=2.0)).predict(data.assign(time=2.1), return_std=True)
+        for own in (model, fresh)
+    ]
+    np.testing.assert_allclose(*results, rtol=1e-4)
 
 
 def test_a_small_sample_correction_still_opens():

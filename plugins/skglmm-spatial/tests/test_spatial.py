@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, stats
-from sklearn.gaussian_process import kernels
 from skglmm_spatial import Matern
+from sklearn.gaussian_process import kernels
 
 from skglmm import GLMMRegressor, inference
 from skglmm.testing import check_covariance

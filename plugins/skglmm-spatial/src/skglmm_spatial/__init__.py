@@ -14,7 +14,7 @@ __all__ = ["Matern"]
 _SMOOTHNESS = Parameter("smoothness", lowest=0.1, highest=10.0, start=1.0)
 # Beyond these scaled distances the correlation is taken to be 1 and 0.
 _NEAREST, _FURTHEST = 1e-25, 200.0
-_KNOTS = np.linspace(np.log(_NEAREST), np.log(_FURTHEST), 40_000)
+_KNOTS = 40_000
 
 
 class Matern(Covariance):
@@ -49,10 +49,7 @@ class Matern(Covariance):
         nu = self.smoothness or values[1]
         z = np.hypot(a[0] - b[0], a[1] - b[1]) * (np.sqrt(2 * nu) / values[0])
         inside = np.clip(z, _NEAREST, _FURTHEST)
-        if z.size > len(_KNOTS):  # Bessel functions are slow, and this spline is good to 1e-12
-            correlation = CubicSpline(_KNOTS, _matern(np.exp(_KNOTS), nu))(np.log(inside))
-        else:
-            correlation = _matern(inside, nu)
+        correlation = (_interpolated if z.size > _KNOTS else _matern)(inside, nu)
         return np.where(z > _NEAREST, correlation, 1.0)
 
     def contains(self, other: Covariance) -> bool:
@@ -61,6 +58,16 @@ class Matern(Covariance):
 
 def _matern(z: Any, nu: float) -> Any:
     return 2 * (z / 2) ** nu * special.kv(nu, z) / special.gamma(nu)
+
+
+def _interpolated(z: Any, nu: float) -> Any:
+    """`_matern` within 1e-12, by a spline in log z. Its knots are even, so none is searched for."""
+    knots, step = np.linspace(np.log(_NEAREST), np.log(_FURTHEST), _KNOTS, retstep=True)
+    cubic, square, slope, level = CubicSpline(knots, _matern(np.exp(knots), nu)).c
+    logs = np.log(z)
+    piece = np.minimum((logs - knots[0]) / step, _KNOTS - 2).astype(np.intp)
+    rest = logs - knots[piece]
+    return ((cubic[piece] * rest + square[piece]) * rest + slope[piece]) * rest + level[piece]
 
 
 @skglmm.hookimpl
