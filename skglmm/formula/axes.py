@@ -23,7 +23,7 @@ _EPOCH = pd.Timestamp(0)
 @dataclass
 class Axis:
     variable: Variable
-    kind: str  # "number", "date", "instant", "duration", "period" or "position"
+    kind: str  # "number", "date", "instant", "duration", "period[M]" or its like, or "position"
     origin: float = 0.0  # and `step`: of a factor's evenly spaced values
     step: float = 1.0
     levels: Array | None = None  # at each position
@@ -102,11 +102,8 @@ class Axis:
         if self.kind in ("date", "instant", "duration"):
             spans = pd.to_timedelta(values, unit="D").round("us")
             return spans if self.kind == "duration" else _EPOCH + spans
-        return (
-            values.astype(np.int64)
-            if (values == np.rint(values.clip(-1e18, 1e18))).all()
-            else values
-        )
+        is_whole = (values == np.rint(values.clip(-1e18, 1e18))).all()
+        return values.astype(np.int64) if is_whole else values
 
 
 def _plain(column: Column) -> Column:
@@ -129,13 +126,15 @@ def _kind(column: Column) -> str:
     if inferred.startswith("date"):
         stamps = pd.DatetimeIndex(column.values)
         return "date" if (stamps == stamps.normalize()).all() else "instant"
-    return "duration" if inferred.startswith("timedelta") else "period" * (inferred == "period")
+    if inferred == "period":
+        return str(pd.PeriodIndex(column.values).dtype)
+    return "duration" if inferred.startswith("timedelta") else ""
 
 
 def _numbers(column: Column, kind: str) -> Array:
     if kind == "number":
         return column.numbers()
-    if kind == "period":
+    if kind.startswith("period"):
         return pd.PeriodIndex(column.values).asi8.astype(float)
     if kind == "duration":
         return np.asarray(pd.TimedeltaIndex(column.values) / _DAY)

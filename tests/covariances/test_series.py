@@ -134,6 +134,9 @@ def test_other_refusals():
         BASE.predict(DATA.assign(t=0.5))
     with pytest.raises(ValueError, match="held numbers at fit"):
         BASE.predict(DATA.assign(t=days(DATA["t"])))
+    daily = GLMMRegressor(BASE.formula).fit(DATA.assign(t=days(DATA["t"]).dt.to_period("D")))
+    with pytest.raises(ValueError, match=r"held period\[D\]s at fit"):
+        daily.predict(DATA.assign(t=days(DATA["t"]).dt.to_period("M")))
 
 
 def test_only_dense_terms_have_a_limit():
