@@ -8,11 +8,14 @@ import pandas as pd
 import pytest
 from dense import MODELS, covariance, formula_of, series
 from helpers import differences, frame, quiet_fit
+from scipy import stats
 from sklearn.model_selection import TimeSeriesSplit, cross_val_score
 
 from skglmm import GLMMRegressor
 from skglmm.engine.posing import block
 from skglmm.model import forecast
+from skglmm.model.draws import draw_predictor
+from skglmm.model.reader import Reader
 
 DATA = series()
 # Before, between and after the known times, at known ones, and in a new group.
@@ -120,3 +123,19 @@ def test_forecasts_beat_an_intercept_over_time():
         for term in ("ar1(days | subject)", "(1 | subject)")
     )
     assert serial > constant + 0.05
+
+
+def test_the_checks_draw_a_series_from_its_exact_posterior():
+    """Many series with the counts 0 and 1, whose skewed posterior a grid integrates."""
+    model = GLMMRegressor("seizures ~ ar1(period | subject)", family="poisson").fit(
+        frame("epilepsy")
+    )
+    rows = pd.DataFrame({"subject": np.arange(20_000) // 2, "period": [1, 9] * 10_000})
+    prediction = Reader.of(model).prediction(rows, "marginal")
+    y, rng = np.tile([0.0, 1.0], 10_000), np.random.default_rng(0)
+    drawn = draw_predictor(prediction, y, np.ones(len(y)), 1.0, rng).reshape(-1, 2)
+    variance, rho = model.variance_components_["estimate"]
+    grid = np.stack(np.meshgrid(*[np.linspace(-6, 4, 201)] * 2), -1).reshape(-1, 2)
+    prior = stats.multivariate_normal([model.intercept_] * 2, variance * rho ** (8 - 8 * np.eye(2)))
+    weights = prior.pdf(grid) * stats.poisson.pmf([0, 1], np.exp(grid)).prod(1)
+    np.testing.assert_allclose(drawn.mean(0), weights @ grid / weights.sum(), atol=0.02)
