@@ -63,7 +63,7 @@ class Toeplitz(Covariance):
     def unconstrained(self, values: Array) -> Array:
         column = np.append(1 + 1e-12, values)  # a singular pattern then has a solution too
         lags = range(1, len(column))
-        return np.array([solve_toeplitz(column[:lag], values[:lag])[-1] for lag in lags])
+        return np.array([solve_toeplitz(column[:lag], column[1 : lag + 1])[-1] for lag in lags])
 
     def contains(self, other: Covariance) -> bool:
         return isinstance(other, Diagonal | CompoundSymmetry | Toeplitz)
