@@ -11,6 +11,7 @@ import numpy as np
 from .._utils.base import Array, Component
 from .._utils.cache import cached_property
 from ..engine.posing.design import Term
+from ..engine.posing.means import estimated
 from ..families import Family
 from ..families.parameters import DISPERSION
 from ..formula.matrix import Matrix
@@ -59,7 +60,7 @@ def _is_special_case(small: Family, large: Family) -> bool:
         return False
     # A further parameter that the larger estimates can be the smaller's, or else its simplest.
     values = {p.name: getattr(small, p.name, None) for p in small.further_parameters}
-    free = [p for p in large.further_parameters if getattr(large, p.name, None) is None]
+    free = estimated(large)
     if None in [value for name, value in values.items() if name not in [p.name for p in free]]:
         return False
     shared = {p.name: p.start for p in free if p.name in values and values[p.name] is None}

@@ -9,6 +9,7 @@ import pandas as pd
 from sklearn.base import clone
 
 from .._utils.base import Array
+from ..covariances import Parameter
 from ..estimators import GLMMRegressor
 from ..exceptions import GLMMWarning
 
@@ -30,6 +31,14 @@ def frozen(values: Any) -> Array:
     values = np.array(values, dtype=float)
     values.flags.writeable = False
     return values
+
+
+def check_parameter(parameter: Parameter) -> None:
+    name, lowest, highest, start, simplest = parameter
+    require(lowest < start < highest, f"The start of {name!r} must lie inside its range.")
+    require(
+        simplest in (None, lowest, highest), f"The simplest {name!r} must be an end of its range."
+    )
 
 
 def check_copies(component: Any) -> None:

@@ -11,6 +11,7 @@ from .. import registry
 from .._utils.arguments import generator
 from .._utils.base import Array
 from ..engine import Problem
+from ..engine.posing.means import estimated
 from ..estimators import GLMMRegressor
 from ..families import Family
 from ..links import Link
@@ -39,8 +40,7 @@ class Case(NamedTuple):
 
 def at_start(family: Family) -> Family:
     """The family with a value for each parameter that it would estimate."""
-    free = (p for p in family.further_parameters if getattr(family, p.name, None) is None)
-    return family.given(**{parameter.name: parameter.start for parameter in free})
+    return family.given(**{parameter.name: parameter.start for parameter in estimated(family)})
 
 
 def typical_row(family: Family, link: Link) -> Row:

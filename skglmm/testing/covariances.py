@@ -16,7 +16,7 @@ from ..engine.posing.design import Design, Term
 from ..families import Gaussian
 from ..linalg.sites import Sites
 from ..links import Identity
-from .assertions import check_copies, close, frozen, require
+from .assertions import check_copies, check_parameter, close, frozen, require
 
 _GROUPS, _REPEATS, _NOISE = 60, 2, 0.5
 
@@ -79,11 +79,8 @@ def _sites(count: int) -> Array:
 
 def _check_declarations(declared: list[Parameter]) -> None:
     require(len({own.name for own in declared}) == len(declared), "Parameters need distinct names.")
-    for name, lowest, highest, start, simplest in declared:
-        require(lowest < start < highest, f"The start of {name} must lie inside its range.")
-        require(
-            simplest in (None, lowest, highest), f"The simplest {name} must be an end of its range."
-        )
+    for parameter in declared:
+        check_parameter(parameter)
 
 
 def _trials(declared: list[Parameter]) -> Iterator[tuple[Array, bool]]:

@@ -10,11 +10,20 @@ from scipy import integrate
 from .. import kernels, registry
 from .._utils.base import Array
 from ..calculus.taylor import derivatives
+from ..engine.posing.means import estimated
 from ..estimators import GLMMRegressor
 from ..families import Family
 from ..kernels import rows as loops
 from ..links import Link
-from .assertions import check_copies, check_recovery, close, frozen, quiet_fit, require
+from .assertions import (
+    check_copies,
+    check_parameter,
+    check_recovery,
+    close,
+    frozen,
+    quiet_fit,
+    require,
+)
 from .cases import Row, at_start, simulate, typical_row
 
 _DRAWS = 100_000
@@ -66,13 +75,12 @@ def check_family(family: str | Family) -> None:
 def _members(family: Family) -> Iterator[Family]:
     """The family at its parameters' starts; then each at another value, and at its simplest."""
     yield (first := at_start(family))
-    for name, lowest, highest, start, simplest in family.further_parameters:
-        if getattr(family, name, None) is None:
-            yield first.given(
-                **{name: start + 0.4 * min(highest - start, start - lowest, abs(start) + 1)}
-            )
-            if simplest is not None:
-                yield first.given(**{name: simplest})
+    for name, lowest, highest, start, simplest in estimated(family):
+        yield first.given(
+            **{name: start + 0.4 * min(highest - start, start - lowest, abs(start) + 1)}
+        )
+        if simplest is not None:
+            yield first.given(**{name: simplest})
 
 
 def _check_laws(family: Family, laws: list[_Law]) -> None:
@@ -108,16 +116,12 @@ def _check_declarations(family: Family, link: Link) -> None:
     )
     lowest, highest = family.dispersion_range(np.full(1, np.clip(1.0, low, high)), 8.0)
     require(-np.inf < lowest < highest, "dispersion_range must be (finite lowest, highest).")
-    for name, lowest, highest, start, simplest in family.further_parameters:
+    for parameter in family.further_parameters:
         require(
-            name not in ("mean", "dispersion", "zero", "thresholds", "fixed"),
-            f"The name {name!r} is taken.",
+            parameter.name not in ("mean", "dispersion", "zero", "thresholds", "fixed"),
+            f"The name {parameter.name!r} is taken.",
         )
-        require(lowest < start < highest, f"The start of {name!r} must lie inside its range.")
-        require(
-            simplest in (None, lowest, highest),
-            f"The simplest {name!r} must be an end of its range.",
-        )
+        check_parameter(parameter)
 
 
 def _laws(family: Family, link: Link, row: Row) -> list[_Law]:

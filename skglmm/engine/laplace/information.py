@@ -80,7 +80,7 @@ def _score_information(modes: Modes) -> Array:
 
 
 def _factor_at(modes: Modes, weights: Array) -> LevelFactorization:
-    factor = modes.block.solver.factor(modes.setting.roots, weights, -modes.prior[2])
+    factor = modes.factor_at(weights)
     return factor if factor.is_definite else modes.factor
 
 

@@ -13,7 +13,7 @@ from ...families.parameters import DISPERSION, THRESHOLDS, ZERO
 from ...linalg.design import Factor
 from .block import Block, Columns
 from .scaling import Scaling
-from .segments import Segment
+from .segments import OfScaledColumns, Segment
 
 Formulas = Mapping[str, Columns]
 Slopes = Mapping[str, Array]  # by dial, with the rows along the last axis
@@ -266,7 +266,7 @@ class FurtherParameter(Scalar):
 
 
 @dataclass(eq=False)
-class RowFormula(FamilySegment):
+class RowFormula(OfScaledColumns, FamilySegment):
     """The coefficients of a predictor ζ: the log of a dispersion, or the logit if that is bounded.
 
     The family gets the logit of the zero probability as it is.
@@ -276,19 +276,6 @@ class RowFormula(FamilySegment):
     lowest: float
     highest: float
     typical: Array  # the training means of the standardised columns, and last of the offset
-
-    @property
-    def n_reported(self) -> int:
-        return len(self.scaling.basis)
-
-    def values(self, theta: Array) -> Array:
-        return self.scaling.coefficients(theta)
-
-    def jacobian(self, theta: Array) -> Array:
-        return self.scaling.uncentred(self.scaling.basis)
-
-    def parameters(self, values: Array) -> Array:
-        return self.scaling.internal(values)
 
     def reach(self, theta: Array) -> Array:
         return 2 + np.abs(theta - self.start) / 2

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._utils.base import Array, Numeric
 from ...calculus.taylor import derivatives
-from ...families import Family
+from ...families import Family, Parameter
 from ...links import Link, Log
 
 
@@ -32,6 +32,12 @@ def simplest(family: Family) -> Family:
     family = family.without_zeros
     ends = {p.name: p.simplest for p in family.further_parameters if p.simplest is not None}
     return family.given(**ends) if ends else family
+
+
+def estimated(family: Family) -> list[Parameter]:
+    """The further parameters that the user left without a value."""
+    base = family.without_zeros
+    return [p for p in family.further_parameters if getattr(base, p.name, None) is None]
 
 
 def working_weights(

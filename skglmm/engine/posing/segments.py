@@ -75,12 +75,10 @@ class Segment:
         return values[:, None] + margins
 
 
-@dataclass(eq=False)
-class Coefficients(Segment):
-    """The coefficients of standardised columns."""
+class OfScaledColumns:
+    """Reports the coefficients of standardised columns as those of the user's columns."""
 
     scaling: Scaling
-    is_unitless: bool  # whether the predictor is, so that a long step is a wild one
 
     @property
     def n_reported(self) -> int:
@@ -94,6 +92,14 @@ class Coefficients(Segment):
 
     def parameters(self, values: Array) -> Array:
         return self.scaling.internal(values)
+
+
+@dataclass(eq=False)
+class Coefficients(OfScaledColumns, Segment):
+    """The coefficients of standardised columns."""
+
+    scaling: Scaling
+    is_unitless: bool  # whether the predictor is, so that a long step is a wild one
 
     def reach(self, theta: Array) -> Array:
         return 4 + np.abs(theta) / 2 if self.is_unitless else np.full(self.size, np.inf)

@@ -12,7 +12,7 @@ from ...links import Link
 from .block import Block, rows_of
 from .design import Term
 from .family_segments import FamilyParameter, FurtherParameter, RowFormula, Thresholds
-from .means import interior_mean, simplest, working_weights
+from .means import estimated, interior_mean, simplest, working_weights
 from .scaling import EffectScaling, Scaling
 from .segments import Coefficients, Segment, TermCovariance
 from .structures import Structure
@@ -26,10 +26,7 @@ class Start:
     def __init__(
         self, block: Block, family: Family, link: Link, gram: Array, has_intercept: bool
     ) -> None:
-        base = family.without_zeros
-        self._further = [
-            p for p in family.further_parameters if getattr(base, p.name, None) is None
-        ]
+        self._further = estimated(family)
         family = (
             family.given(**{p.name: p.start for p in self._further}) if self._further else family
         )

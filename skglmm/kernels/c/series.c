@@ -3,7 +3,7 @@
 
 #include "arrays.h"
 
-/* Below this a fading value is set to zero, since subnormal numbers are slow. */
+/* Below this a fading value is not carried on, since subnormal numbers are slow. */
 #define FADED 1e-200
 
 double recur(const Array *arrays, const double *numbers)
